@@ -1,0 +1,234 @@
+"""Parse the expressions of a model file into CasADi graphs. Nothing is ever executed.
+
+    expression = comparison ["if" comparison "else" expression]
+    comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+    sum        = product {("+" | "-") product}
+    product    = factor {("*" | "/") factor}
+    factor     = ("+" | "-") factor | atom [("**" | "^") factor]
+    atom       = number | name | name "(" arguments ")" | "(" expression ")"
+
+Python's own parser will not do: it refuses names such as `lambda`, and recurses along a long sum.
+"""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import casadi
+from casadi import SX
+
+from plant_models.errors import ModelError
+from plant_models.model import NAME
+from plant_models.piecewise import choose, interpolate
+from plant_models.suggestions import did_you_mean
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 50
+MAX_BRANCH_OPERATIONS = 20_000  # A conditional copies its branches, so chains of them can grow exponentially.
+
+TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<keyword>(?:if|else)\b)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+SUMS = {"+": operator.add, "-": operator.sub}
+PRODUCTS = {"*": operator.mul, "/": operator.truediv}
+UNARY_FUNCTIONS = {
+    "exp": casadi.exp,
+    "log": casadi.log,
+    "log10": casadi.log10,
+    "sqrt": casadi.sqrt,
+    "sin": casadi.sin,
+    "cos": casadi.cos,
+    "tan": casadi.tan,
+    "tanh": casadi.tanh,
+    "atan": casadi.atan,
+    "abs": casadi.fabs,
+    "sign": casadi.sign,
+}
+FUNCTIONS = (*UNARY_FUNCTIONS, "atan2", "min", "max", "interp")
+
+
+class Token(NamedTuple):
+    kind: str | None
+    text: str
+    position: int
+
+
+class Expression:
+    """The text of one expression. `place` starts every message about it."""
+
+    def __init__(self, place: str, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ModelError(f"{place} is longer than {MAX_LENGTH} characters. Split it into definitions.")
+        self.place = place
+        self.tokens = [Token(match.lastgroup, match[0], match.start() + 1) for match in TOKEN.finditer(text)]
+        self.tokens.append(Token("end", "", len(text) + 1))
+
+    def names(self) -> list[str]:
+        """Return the variables used, leaving out the functions called."""
+        return [
+            this.text for this, after in pairwise(self.tokens) if this.kind == "name" and after.text != "("
+        ]
+
+    def build(self, scope: Mapping[str, SX]) -> SX:
+        return _Parser(self.place, self.tokens, scope).parse()
+
+
+class _Parser:
+    def __init__(self, place: str, tokens: list[Token], scope: Mapping[str, SX]) -> None:
+        self.place = place
+        self.remaining = tokens[::-1]
+        self.scope = scope
+        self.depth = 0
+
+    def parse(self) -> SX:
+        value = self.expression()
+        if self.remaining[-1].kind != "end":
+            raise self.unexpected("an operator")
+        return value
+
+    def expression(self) -> SX:
+        value = self.comparison()
+        if not self.accept("if"):
+            return value
+        condition = self.comparison()
+        self.expect("else")
+        with self.nested():
+            other = self.expression()
+        if casadi.n_nodes(casadi.vertcat(condition, value, other)) > MAX_BRANCH_OPERATIONS:
+            raise ModelError(
+                f"{self.place} has a conditional of over {MAX_BRANCH_OPERATIONS} operations. "
+                "Move what its branches share outside it."
+            )
+        return choose(condition, value, other)
+
+    def comparison(self) -> SX:
+        left = self.sum()
+        tests = []
+        while symbol := self.accept(*COMPARISONS):
+            right = self.sum()
+            tests.append(COMPARISONS[symbol](left, right))
+            left = right
+        return reduce(casadi.logic_and, tests) if tests else left
+
+    def sum(self) -> SX:
+        return self.chain(SUMS, self.product)
+
+    def product(self) -> SX:
+        return self.chain(PRODUCTS, self.factor)
+
+    def chain(self, operators: Mapping[str, Callable[[SX, SX], SX]], operand: Callable[[], SX]) -> SX:
+        value = operand()
+        while symbol := self.accept(*operators):
+            value = self.finite(operators[symbol](value, operand()))
+        return value
+
+    def factor(self) -> SX:
+        with self.nested():
+            if sign := self.accept("+", "-"):
+                return -self.factor() if sign == "-" else self.factor()
+            base = self.finite(self.atom())
+            return self.finite(base ** self.factor()) if self.accept("**", "^") else base
+
+    def atom(self) -> SX:
+        if self.accept("("):
+            value = self.expression()
+            self.expect(")")
+            return value
+        if self.remaining[-1].kind not in ("number", "name"):
+            raise self.unexpected('a number, a name or "("')
+        kind, text, _ = self.remaining.pop()
+        if kind == "number":
+            return SX(float(text))
+        if self.accept("("):
+            return self.interp() if text == "interp" else self.call(text)
+        if text == "pi":
+            return SX(math.pi)
+        if text not in self.scope:
+            hint = did_you_mean(text, self.scope)
+            raise ModelError(f'{self.place} uses "{text}", which is not defined.{hint}')
+        return self.scope[text]
+
+    def call(self, name: str) -> SX:
+        if name not in FUNCTIONS:
+            raise ModelError(
+                f'{self.place} calls "{name}", which is not a function.{did_you_mean(name, FUNCTIONS)}'
+            )
+        arguments = self.items(")")
+        match name, len(arguments):
+            case (("min" | "max"), count) if count >= 2:
+                return reduce(casadi.fmin if name == "min" else casadi.fmax, arguments)
+            case "atan2", 2:
+                return casadi.atan2(*arguments)
+            case _, 1 if name in UNARY_FUNCTIONS:
+                return UNARY_FUNCTIONS[name](*arguments)
+        needed = "1" if name in UNARY_FUNCTIONS else "2" if name == "atan2" else "2 or more"
+        raise ModelError(f"{self.place} gives {name} {len(arguments)} argument(s). It takes {needed}.")
+
+    def interp(self) -> SX:
+        x = self.expression()
+        xs, ys = self.table_row(), self.table_row()
+        self.expect(")")
+        if len(xs) != len(ys) or len(xs) < 2:
+            raise ModelError(
+                f"{self.place} gives interp {len(xs)} xs and {len(ys)} ys. Give as many of each, at least 2."
+            )
+        if not all(knot.is_constant() for knot in xs) or any(float(b - a) <= 0 for a, b in pairwise(xs)):
+            raise ModelError(
+                f"{self.place} gives interp unusable xs. Use numbers in strictly increasing order."
+            )
+        return interpolate(x, xs, ys)
+
+    def table_row(self) -> list[SX]:
+        self.expect(",")
+        self.expect("[")
+        return self.items("]")
+
+    def items(self, closing: str) -> list[SX]:
+        values = []
+        while not self.accept(closing):
+            values.append(self.expression())
+            if self.remaining[-1].text != closing and not self.accept(","):
+                raise self.unexpected(f'"," or "{closing}"')
+        return values
+
+    def accept(self, *texts: str) -> str | None:
+        return self.remaining.pop().text if self.remaining[-1].text in texts else None
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            raise self.unexpected(f'"{text}"')
+
+    def unexpected(self, wanted: str) -> ModelError:
+        kind, text, position = self.remaining[-1]
+        found = "ends" if kind == "end" else f'has "{text}" at character {position},'
+        return ModelError(f"{self.place} {found} where {wanted} is needed.")
+
+    def finite(self, value: SX) -> SX:
+        if value.is_constant() and not math.isfinite(float(value)):
+            raise ModelError(
+                f"{self.place} comes to {float(value)} before character {self.remaining[-1].position}. "
+                "Look for a division by zero, an overflow or a function outside its domain."
+            )
+        return value
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise ModelError(f"{self.place} is nested over {MAX_DEPTH} deep. Split it into definitions.")
+        yield
+        self.depth -= 1

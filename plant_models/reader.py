@@ -1,0 +1,131 @@
+"""Build a model from the tables of a model file."""
+
+import reprlib
+import sys
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from casadi import SX
+
+from plant_models.errors import ModelError
+from plant_models.expressions import Expression
+from plant_models.model import Model
+from plant_models.suggestions import did_you_mean
+
+TABLES = (
+    "states",
+    "inputs",
+    "parameters",
+    "definitions",
+    "algebraics",
+    "derivatives",
+    "updates",
+    "sensors",
+    "estimator",
+)
+KEYS = ("name", "time_unit", *TABLES)
+
+
+def read_model(document: Mapping[str, Any], default_name: str, source: str | None = None) -> Model:
+    model = Model(document.get("name", default_name), document.get("time_unit", "s"), source=source)
+    for key in document:
+        if key not in KEYS:
+            raise ModelError(f'{model.source}: has the unknown key "{key}".{did_you_mean(str(key), KEYS)}')
+    _Reader(model, document).read()
+    return model
+
+
+class _Reader:
+    def __init__(self, model: Model, document: Mapping[str, Any]) -> None:
+        self.model = model
+        self.tables = {name: self.table(name, document.get(name, {})) for name in TABLES}
+        self.scope = {"t": model.t}
+        self.definitions = {
+            name: self.parse(f"definitions.{name}", text) for name, text in self.tables["definitions"].items()
+        }
+
+    def read(self) -> None:
+        model, tables, scope = self.model, self.tables, self.scope
+        for name, entry in tables["parameters"].items():
+            fields = (
+                self.table(f"parameters.{name}", entry) if isinstance(entry, Mapping) else {"value": entry}
+            )
+            scope[name] = model.parameter(name, **fields)
+        for name, fields in self.entries("inputs").items():
+            scope[name] = model.input(name, **fields)
+        equations = {}
+        for name, fields in self.entries("algebraics").items():
+            if "equation" in fields:
+                equations[name] = fields.pop("equation")
+            scope[name] = model.algebraic(name, **fields)
+        order = self.definition_order()
+        self.read_states(order)
+        for name in order:
+            if name in self.definitions:
+                self.define(name)
+        for name, text in equations.items():
+            model.equation(name, self.build(f"algebraics.{name}.equation", text))
+        for table, assign in (("derivatives", model.derivative), ("updates", model.update)):
+            for name, text in tables[table].items():
+                assign(name, self.build(f"{table}.{name}", text))
+        for name, fields in self.entries("sensors").items():
+            if "measures" in fields:
+                fields["measures"] = self.build(f"sensors.{name}.measures", fields["measures"])
+            model.sensor(name, **fields)
+        model.settings = tables["estimator"]
+
+    def read_states(self, definition_order: list[str]) -> None:
+        # A start may use the definitions that involve no state, so those are built first.
+        for name in definition_order:
+            if all(used in self.scope or used == "pi" for used in self.definitions[name].names()):
+                self.define(name)
+        for name, fields in self.entries("states").items():
+            if "initial" in fields:
+                initial = self.parse(f"states.{name}.initial", fields["initial"])
+                for used in initial.names():
+                    if used in self.tables["states"] or used in self.definitions:
+                        raise ModelError(
+                            f'{initial.place} depends on "{used}". Use only numbers and parameters there.'
+                        )
+                fields["initial"] = initial.build(self.scope)
+            self.scope[name] = self.model.state(name, **fields)
+
+    def definition_order(self) -> list[str]:
+        needs = {
+            name: [used for used in expression.names() if used in self.definitions]
+            for name, expression in self.definitions.items()
+        }
+        try:
+            return list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            circle = " -> ".join(reversed(error.args[1]))
+            raise ModelError(
+                f"{self.model.source}: definitions are circular: {circle}. Make one of them an algebraic."
+            ) from None
+
+    def define(self, name: str) -> None:
+        self.scope[name] = self.model.definition(name, self.definitions.pop(name).build(self.scope))
+
+    def build(self, place: str, text: object) -> SX:
+        return self.parse(place, text).build(self.scope)
+
+    def parse(self, place: str, text: object) -> Expression:
+        place = f"{self.model.source}: {place}"
+        if isinstance(text, str):
+            return Expression(place, text)
+        if isinstance(text, int | float) and not isinstance(text, bool) and abs(text) <= sys.float_info.max:
+            return Expression(place, repr(float(text)))
+        raise ModelError(
+            f"{place} must be a finite number or an expression in quotes, not {reprlib.repr(text)}."
+        )
+
+    def entries(self, table: str) -> dict[str, dict[str, Any]]:
+        return {name: self.table(f"{table}.{name}", entry) for name, entry in self.tables[table].items()}
+
+    def table(self, place: str, value: object) -> dict[str, Any]:
+        if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+            raise ModelError(
+                f"{self.model.source}: {place} must be a table, {{ key = value, ... }}, not {reprlib.repr(value)}."
+            )
+        return dict(value)
