@@ -1,0 +1,93 @@
+"""Every failure as RFC 9457 problem details, with a `code` that clients can rely on."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from fastapi.requests import HTTPConnection
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from estimator import SampleError, SettingsError
+from plant_models import ModelError
+from service.api.responses import json_response
+from service.errors import Refusal
+
+MEDIA_TYPE = "application/problem+json"
+
+STATUSES = {
+    "not_found": 404,
+    "unknown_estimator": 404,
+    "no_estimate": 404,
+    "method_not_allowed": 405,
+    "estimator_exists": 409,
+    "too_late": 409,
+    "gap_too_long": 409,
+    "invalid_json": 422,
+    "invalid_request": 422,
+    "unknown_model": 422,
+    "invalid_model": 422,
+    "invalid_settings": 422,
+    "invalid_sample": 422,
+    "internal_error": 500,
+}
+
+EXPECTED_ERRORS = (
+    Refusal,
+    SampleError,
+    ModelError,
+    SettingsError,
+    ClientDisconnect,
+    HTTPException,
+    RequestValidationError,
+    WebSocketRequestValidationError,
+)
+
+
+def answer_errors_with_problems(app: FastAPI) -> None:
+    for kind in (*EXPECTED_ERRORS, Exception):
+        app.add_exception_handler(kind, _respond)
+
+
+def problem_for(error: Exception) -> dict[str, Any]:
+    match error:
+        case Refusal() | SampleError():
+            return _problem(error.code, str(error), error.index)
+        case ModelError():
+            return _problem("invalid_model", str(error))
+        case SettingsError():
+            return _problem("invalid_settings", str(error))
+        case RequestValidationError() | WebSocketRequestValidationError():
+            return _problem("invalid_request", explain(error.errors()))
+        case ClientDisconnect():
+            return _problem("invalid_request", "The connection closed before the body ended.")
+        case HTTPException(status_code=404):
+            return _problem("not_found", "There is no such route. /docs lists them.")
+        case HTTPException(status_code=405):
+            return _problem("method_not_allowed", "This route takes other methods. /docs lists them.")
+        case _:
+            return _problem("internal_error", "The service failed. Its log has the details.")
+
+
+def explain(errors: Sequence[Mapping[str, Any]]) -> str:
+    """Pydantic's first complaint, as "place: cause"."""
+    first = errors[0]
+    place = ".".join(map(str, first["loc"]))
+    cause = first["msg"].removeprefix("Value error, ")
+    return f"{place}: {cause}" if place else cause
+
+
+def _problem(code: str, detail: str, index: int | None = None) -> dict[str, Any]:
+    status = HTTPStatus(STATUSES[code])
+    problem = {"type": "about:blank", "title": status.phrase, "status": status.value}
+    return problem | {"code": code, "detail": detail} | ({} if index is None else {"index": index})
+
+
+async def _respond(_: HTTPConnection, error: Exception) -> Response:
+    problem = problem_for(error)
+    response = json_response(problem, problem["status"], MEDIA_TYPE)
+    if isinstance(error, HTTPException) and error.headers:
+        response.headers.update(error.headers)
+    return response

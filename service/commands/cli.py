@@ -1,0 +1,92 @@
+"""The command line. Each command imports its module when run, so none pays for another's libraries."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from service.errors import Refusal
+
+app = typer.Typer(
+    help="Real-time moving-horizon estimation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+ModelSource = Annotated[
+    str,
+    Argument(metavar="MODEL", help="A built-in name (cstr, column, tclab), or a .toml, .json or .py file."),
+]
+Steps = Annotated[int, Option(min=1, help="The number of samples.")]
+
+
+def main() -> None:
+    """Run the `asmhe` command."""
+    logging.basicConfig(format="asmhe: %(message)s")
+    try:
+        app(prog_name="asmhe")
+    except ValueError as error:
+        from estimator import SettingsError
+        from plant_models import ModelError
+
+        if not isinstance(error, Refusal | ModelError | SettingsError):
+            raise
+        print(f"asmhe: error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+@app.command()
+def demo(
+    model: ModelSource = "cstr",
+    steps: Steps = 100,
+    interval: Annotated[float, Option(min=0, max=3600, help="Seconds to pause between samples.")] = 0.1,
+) -> None:
+    """Start the service, feed it a simulated plant, and print the estimates beside the truth."""
+    from service.commands import demo
+
+    demo.run(model, steps, interval)
+
+
+@app.command()
+def serve(
+    host: Annotated[str, Option(envvar="ASMHE_HOST", help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(envvar="ASMHE_PORT", min=0, max=65535, help="0 takes a free port.")] = 8000,
+) -> None:
+    """Run the HTTP and websocket service."""
+    from service.commands import serve
+
+    serve.run(host, port)
+
+
+@app.command()
+def replay(
+    model: ModelSource,
+    file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting. May be repeated.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
+) -> None:
+    """Estimate over a log, and write one CSV row per sample."""
+    from service.commands import replay
+
+    replay.run(model, file, assignments or [], out)
+
+
+@app.command()
+def simulate(
+    model: ModelSource,
+    steps: Steps = 100,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same noise.")] = 0,
+    post: Annotated[
+        str | None, Option(metavar="URL", help="Feed the estimator at this URL, and print its estimates.")
+    ] = None,
+) -> None:
+    """Write a log of a simulated plant, or feed a running service."""
+    from service.commands import simulate
+
+    simulate.run(model, steps, seed, post)

@@ -1,0 +1,36 @@
+"""`asmhe simulate`."""
+
+import re
+import sys
+
+import httpx
+import orjson
+
+from plant_models import Simulator, load_model
+from service.client import RemoteEstimator
+from service.errors import Refusal
+from service.files.tables import SimulationTable
+from service.simulation import simulate_samples
+
+
+def run(source: str, steps: int, seed: int, url: str | None) -> None:
+    model = load_model(source)
+    samples = simulate_samples(Simulator(model, seed=seed), steps)
+    if url is None:
+        table = SimulationTable(model, sys.stdout)
+        for sample, truth in samples:
+            table.write(sample, truth)
+    else:
+        with httpx.Client() as http:
+            estimator = RemoteEstimator(http, _estimator_url(url))
+            for sample, _ in samples:
+                print(orjson.dumps(estimator.update(sample)).decode(), flush=True)
+
+
+def _estimator_url(url: str) -> str:
+    if match := re.fullmatch(r"(https?://.+/v1/estimators/[^/]+)(/samples)?/?", url):
+        return match[1]
+    raise Refusal(
+        "--post takes the URL of an existing estimator, such as "
+        f'http://127.0.0.1:8000/v1/estimators/reactor, but got "{url}".'
+    )

@@ -1,0 +1,38 @@
+"""Where a command's results go."""
+
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TextIO
+
+from service.errors import Refusal
+
+
+@contextmanager
+def open_output(path: Path | None) -> Iterator[TextIO]:
+    """Standard output, or a file that replaces `path` only if the block succeeds."""
+    if path is None:
+        yield sys.stdout
+        return
+    try:
+        with _draft_of(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+            yield file
+    except OSError as error:
+        raise Refusal(f"Cannot write {path}: {error.strerror}. Check --out.") from error
+
+
+@contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    if path.exists() and not path.is_file():
+        yield path  # A pipe or a device is written to, never replaced.
+        return
+    target = path.resolve()
+    with TemporaryDirectory(dir=target.parent, prefix=".asmhe-") as folder:
+        draft = Path(folder, target.name)
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)

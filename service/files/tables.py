@@ -1,0 +1,72 @@
+"""The CSV tables that the product writes. Numbers keep their full precision."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, TextIO
+
+from plant_models import Model
+from service.sample import Sample
+
+if TYPE_CHECKING:
+    from estimator import Estimate
+
+TRUTH_SUFFIX = ".true"
+
+
+def as_text(cell: str) -> str:
+    """Mark text that a spreadsheet would otherwise run as a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def column_names(model: Model) -> dict[str, str]:
+    """What each sensor and input is called in a log."""
+    sensors = {name: sensor.column or name for name, sensor in model.sensors.items()}
+    return sensors | {name: item.column or name for name, item in model.inputs.items()}
+
+
+class _Table:
+    def __init__(self, output: TextIO, header: Iterable[str]) -> None:
+        self._writer = csv.writer(output, lineterminator="\n")
+        self._write_row(header)
+
+    def _write_row(self, cells: Iterable[object]) -> None:
+        self._writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+
+
+class EstimateTable(_Table):
+    """One row per estimate."""
+
+    def __init__(self, model: Model, output: TextIO) -> None:
+        estimated = [name for name, parameter in model.parameters.items() if parameter.estimate]
+        header = ["time", "status"]
+        header += [name + suffix for name in [*model.states, *estimated] for suffix in ("", ".sd")]
+        header += model.algebraics
+        header += [name + suffix for name in model.sensors for suffix in (".predicted", ".weight", ".health")]
+        super().__init__(output, header)
+        self._model = model
+        self._estimated = estimated
+
+    def write(self, estimate: Estimate) -> None:
+        uncertain = [estimate.states[name] for name in self._model.states]
+        uncertain += [estimate.parameters[name] for name in self._estimated]
+        sensors = [estimate.sensors[name] for name in self._model.sensors]
+        row: list[object] = [estimate.time, estimate.status]
+        row += [cell for item in uncertain for cell in (item.value, item.sd)]
+        row += [estimate.algebraics[name].value for name in self._model.algebraics]
+        row += [cell for sensor in sensors for cell in (sensor.predicted, sensor.weight, sensor.health)]
+        self._write_row(row)
+
+
+class SimulationTable(_Table):
+    """A log that `read_log` takes as it is, with the true states beside the samples."""
+
+    def __init__(self, model: Model, output: TextIO) -> None:
+        self._names = {column: name for name, column in column_names(model).items()}
+        self._states = model.states
+        super().__init__(output, ["time", *self._names, *(name + TRUTH_SUFFIX for name in model.states)])
+
+    def write(self, sample: Sample, truth: Mapping[str, float]) -> None:
+        values = [sample.values[name] for name in self._names.values()]
+        self._write_row([sample.time, *values, *(truth[name] for name in self._states)])

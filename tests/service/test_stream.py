@@ -1,0 +1,80 @@
+import csv
+import io
+import json
+
+import pytest
+from websockets.exceptions import ConnectionClosedOK, InvalidStatus
+
+
+def receive(socket, count=1):
+    return [json.loads(socket.recv(timeout=60)) for _ in range(count)]
+
+
+def test_post_and_websocket_give_the_numbers_of_replay(asmhe, http, path, stream, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text(asmhe("simulate", "cstr", "--steps", 20).stdout)
+    rows = list(csv.DictReader(io.StringIO(asmhe("replay", "cstr", log).stdout)))
+    samples = [
+        {
+            "time": float(row["time"]),
+            "values": {name: float(row[name]) for name in ("T_R", "T_cw", "F", "F_cw")},
+        }
+        for row in csv.DictReader(io.StringIO(log.read_text()))
+    ]
+
+    def one_by_one():
+        return [http.post(f"{path}/samples", json=sample).json() for sample in samples]
+
+    def as_a_list():
+        return http.post(f"{path}/samples", json=samples).json()
+
+    def by_websocket():
+        with stream(path) as socket:
+            for sample in samples:
+                socket.send(json.dumps(sample))
+            return receive(socket, len(samples))
+
+    assert len(rows) == 20
+    for send in (one_by_one, as_a_list, by_websocket):
+        http.put(path, json={"model": "cstr"})
+        for row, estimate in zip(rows, send(), strict=True):
+            for name, state in estimate["states"].items():
+                assert (float(row[name]), float(row[f"{name}.sd"])) == (state["value"], state["sd"])
+            for name, sensor in estimate["sensors"].items():
+                assert float(row[f"{name}.predicted"]) == sensor["predicted"]
+                assert float(row[f"{name}.weight"]) == sensor["weight"]
+        http.delete(path)
+
+
+def test_a_stream_starts_now_or_resumes_after_a_sequence(http, reactor, stream, samples):
+    past = http.post(f"{reactor}/samples", json=samples[:3]).json()
+    with stream(reactor) as fresh, stream(reactor, "?after=1") as resumed:
+        new = http.post(f"{reactor}/samples", json=samples[3:]).json()
+        assert receive(fresh, 3) == new
+        assert receive(resumed, 5) == past[1:] + new
+
+
+def test_only_the_sender_hears_of_repeats_and_refusals(reactor, stream, samples):
+    with stream(reactor) as sender, stream(reactor) as listener:
+        for message in (samples[0], samples[0], {"time": -1000}, samples[1:3]):
+            sender.send(json.dumps(message))
+        sender.send("{")
+        answers = [message.get("sequence") or message["code"] for message in receive(sender, 6)]
+        assert answers == [1, 1, "too_late", 2, 3, "invalid_json"]
+        assert [message["sequence"] for message in receive(listener, 3)] == [1, 2, 3]
+
+
+def test_deleting_the_estimator_closes_its_streams(http, reactor, stream):
+    with stream(reactor) as socket:
+        http.delete(reactor)
+        with pytest.raises(ConnectionClosedOK, match="deleted"):
+            receive(socket)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "query", "code"), [("x", "", "unknown_estimator"), ("", "?after=x", "invalid_request")]
+)
+def test_a_bad_handshake_gets_a_problem(reactor, stream, suffix, query, code):
+    with pytest.raises(InvalidStatus) as refusal, stream(reactor + suffix, query):
+        pass
+    assert json.loads(refusal.value.response.body)["code"] == code
