@@ -126,6 +126,7 @@ class _Reader:
     def table(self, place: str, value: object) -> dict[str, Any]:
         if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
             raise ModelError(
-                f"{self.model.source}: {place} must be a table, {{ key = value, ... }}, not {reprlib.repr(value)}."
+                f"{self.model.source}: {place} must be a table, {{ key = value, ... }}, "
+                f"not {reprlib.repr(value)}."
             )
         return dict(value)

@@ -1,8 +1,11 @@
 """A stand-in for the real plant. It integrates with SUNDIALS, so it shares no error with collocation."""
 
+import io
 import math
 import re
+import threading
 from collections.abc import Iterable, Mapping
+from contextlib import redirect_stderr
 from numbers import Real
 
 import casadi
@@ -17,6 +20,7 @@ from plant_models.suggestions import did_you_mean
 TOLERANCE = 1e-10
 BOUND_MARGIN = 1e-6
 QUIET = {"show_eval_warnings": False}
+STDERR_LOCK = threading.Lock()  # Overlapping redirections would restore the wrong stream.
 
 
 class Simulator:
@@ -43,6 +47,11 @@ class Simulator:
         self._noise = noise
         self._random = np.random.default_rng(seed)
         self._equations = model.equations()
+        if model.algebraics and self._equations.jac_sparsity(1, 2).is_singular():
+            raise ModelError(
+                f"{model.source}: the equations cannot determine the algebraics. Make each algebraic appear "
+                "in an equation of its own; a constraint on states alone must be differentiated (index 1)."
+            )
         self._integrator = None if model.discrete else _integrator(self._equations)
         self._root_finder = _root_finder(self._equations) if model.algebraics else None
         self.algebraics = {name: record.guess for name, record in model.algebraics.items()}
@@ -91,7 +100,9 @@ class Simulator:
         x, z, u, p = map(_vector, self._variables())
         self._finite("derivatives", _named(self.states, self._equations(self.time, x, z, u, p)[0]))
         try:
-            end = self._integrator(x0=x, z0=z, p=casadi.vertcat(self.time, duration, u, p))
+            # IDAS reports a failure on sys.stderr whatever its options say.
+            with STDERR_LOCK, redirect_stderr(io.StringIO()):
+                end = self._integrator(x0=x, z0=z, p=casadi.vertcat(self.time, duration, u, p))
         except RuntimeError as error:
             flag = re.search(r"\b(?:CV|IDA)_[A-Z_]+", str(error))
             raise ModelError(
@@ -152,8 +163,8 @@ class Simulator:
             unsolved = list(guess)
         if unsolved:
             raise ModelError(
-                f"{self.model.source}: the equations of algebraics {', '.join(unsolved[:5])} could not be solved "
-                f"at t = {time:g}. Give a closer guess, and check that they determine the algebraics (index 1)."
+                f"{self.model.source}: the equations of algebraics {', '.join(unsolved[:5])} "
+                f"could not be solved at t = {time:g}. Give a closer guess, and check that they have a root."
             )
         return _named(guess, solution)
 

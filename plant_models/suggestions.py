@@ -1,9 +1,10 @@
 """The remedy for a misspelt key or name."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher
 
 LISTED_NAMES = 12
+NEAR_ENOUGH = 0.6
 COMPARED_CHARACTERS = 100  # difflib is quadratic, and names arrive from outside.
 
 
@@ -12,9 +13,13 @@ def did_you_mean(name: str, valid: Iterable[str]) -> str:
     names = list(valid)
     if not names:
         return ""
-    by_folded = {candidate.casefold()[:COMPARED_CHARACTERS]: candidate for candidate in names}
-    if nearest := get_close_matches(name.casefold()[:COMPARED_CHARACTERS], by_folded, n=1):
-        return f' Did you mean "{by_folded[nearest[0]]}"?'
+    nearest = max(names, key=lambda other: (_likeness(name.lower(), other.lower()), _likeness(name, other)))
+    if _likeness(name.lower(), nearest.lower()) >= NEAR_ENOUGH:
+        return f' Did you mean "{nearest}"?'
     listed = ", ".join(f'"{candidate}"' for candidate in names[:LISTED_NAMES])
     rest = f" and {len(names) - LISTED_NAMES} more" if len(names) > LISTED_NAMES else ""
     return f" Choose from {listed}{rest}."
+
+
+def _likeness(first: str, second: str) -> float:
+    return SequenceMatcher(None, first[:COMPARED_CHARACTERS], second[:COMPARED_CHARACTERS]).ratio()

@@ -37,7 +37,7 @@ def build(trays: int = 40, feed_tray: int | None = None) -> Model:
 
 @cache
 def _steady_state(trays: int, feed_tray: int) -> Mapping[str, float]:
-    start = {}
+    start: dict[str, float] = {}
     for i, x in enumerate(np.linspace(0.01, 0.98, trays + 2)):
         volume = 8.57 if i == 0 else 0.26 if i <= feed_tray else 0.2
         molar_volume = 8.2e-5 - 3.9e-5 * x
