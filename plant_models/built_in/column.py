@@ -22,7 +22,8 @@ REFLUX_RATIO, REBOILER_DUTY = 1 / 0.7727009257757738, 1786047.4094
 CONDENSER_PRESSURE = 93900.0
 WEIR_COEFFICIENT = 0.166
 ENTHALPY_SCALE = 40000.0  # Brings the energy balance to the size of a flow.
-SETTLING_TIME = 1e8  # The slowest mode of 40 trays takes 2e4 s, and steps grow freely once it has settled.
+# In seconds. Tall columns settle slowly, but IDAS fails to start a very long run far from rest.
+SETTLING_RUNS = (1e3, 1e6, 1e8)
 
 
 def build(trays: int = 40, feed_tray: int | None = None) -> Model:
@@ -49,7 +50,8 @@ def _steady_state(trays: int, feed_tray: int) -> Mapping[str, float]:
             f"V_{i}": 42,
         }
     plant = Simulator(_column(trays, feed_tray, start), noise=False)
-    plant.advance(SETTLING_TIME)
+    for duration in SETTLING_RUNS:
+        plant.advance(duration)
     return plant.states | plant.algebraics
 
 

@@ -170,7 +170,7 @@ def test_column_order():
     assert list(model.sensors) == [f"{s}_{i}" for s in "Tn" for i in range(42)]
 
 
-@pytest.mark.parametrize("trays", [1, 10, 100])
+@pytest.mark.parametrize("trays", [1, 20, 100])
 def test_other_column_sizes_start_at_rest(trays):
     plant = Simulator(column.build(trays), noise=False)
     start = plant.states
