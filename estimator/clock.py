@@ -1,0 +1,107 @@
+"""Turn a sample's time into the model's `t`, and decide where in the window it belongs."""
+
+import bisect
+import math
+import reprlib
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
+
+from estimator.errors import SampleError
+from estimator.samples import finite_number
+from estimator.settings import Settings
+
+Time = float | str | datetime | None
+
+
+class Placement(NamedTuple):
+    time: float
+    index: int  # among the window's samples
+    merges: bool  # with the sample at `index`, rather than going before it
+    restarts: bool
+
+
+class Clock(NamedTuple):
+    """The times in the window. Placing a sample gives a new clock, so a refusal leaves nothing behind."""
+
+    settings: Settings
+    seconds_per_unit: float
+    times: tuple[float, ...] = ()
+    origin: datetime | None = None  # the first sample's timestamp, if it had one
+    newest: float | str = 0.0  # as the caller writes it
+
+    def place(self, given: Time, restart: bool) -> tuple[Placement, "Clock"]:
+        if restart not in (True, False):
+            raise SampleError(f"restart is {reprlib.repr(restart)}. Give true or false.")
+        settings, times = self.settings, self.times
+        time, origin, label = self._read(given)
+        tolerance = 1e-6 * settings.sample_time + 4 * math.ulp(time)
+        if tolerance > 0.1 * settings.sample_time:
+            raise SampleError(f"time {label} is too large to resolve one sample_time. Count from a later origin.")
+        index = bisect.bisect_left(times, time - tolerance)
+        merges = index < len(times) and times[index] <= time + tolerance
+        restarts = not times or (restart and index == len(times))
+        if restarts:
+            times = (time,)
+        elif index == len(times):
+            self._check_gap(time - tolerance, label)
+            times = (*times[-settings.horizon :], time)
+        elif merges:
+            time, label = times[index], self.newest
+        elif index > 0:
+            times, label = (*times[:index], time, *times[index:])[-settings.horizon - 1 :], self.newest
+        else:
+            raise SampleError(
+                f"time {label} is older than the window, which starts at {self._label(times[0])}. "
+                "Send it sooner, or use a longer horizon.",
+                "too_late",
+            )
+        return Placement(time, index, merges, restarts), Clock(settings, self.seconds_per_unit, times, origin, label)
+
+    def keeping(self, count: int) -> "Clock":
+        return self._replace(times=self.times[-count:])
+
+    def _check_gap(self, time: float, label: float | str) -> None:
+        steps = (time - self.times[-1]) / self.settings.sample_time
+        if steps > self.settings.max_gap:
+            raise SampleError(
+                f"time {label} is {steps:.0f} sample times after the newest, {self.newest}, and max_gap is "
+                f'{self.settings.max_gap:g}. If the time is right, send it with "restart": true.',
+                "gap_too_long",
+            )
+
+    def _read(self, given: Time) -> tuple[float, datetime | None, float | str]:
+        if given is None:
+            time = self.times[-1] + self.settings.sample_time if self.times else 0.0
+            return time, self.origin, self._label(time)
+        if not isinstance(given, str | datetime):
+            if type(given) is not float or not math.isfinite(given):
+                given = finite_number("time", given, "or an ISO 8601 timestamp")
+            if self.origin:
+                raise SampleError(f"time is {given}, but the first sample had a timestamp. Send timestamps.")
+            return given, None, given
+        try:
+            stamp = datetime.fromisoformat(given) if isinstance(given, str) else given
+        except ValueError:
+            raise SampleError(
+                f"time is {reprlib.repr(given)}. Give a number, or a timestamp such as 2030-01-31T12:00:00Z."
+            ) from None
+        if self.times and not self.origin:
+            raise SampleError(f"time is {given}, but the first sample's time was a number. Send numbers.")
+        origin = self.origin or stamp
+        seconds = (_zoned(stamp) - _zoned(origin)).total_seconds()
+        return seconds / self.seconds_per_unit, origin, given if isinstance(given, str) else given.isoformat()
+
+    def _label(self, time: float) -> float | str:
+        if not self.origin:
+            return time
+        try:
+            label = _zoned(self.origin) + timedelta(seconds=time * self.seconds_per_unit)
+        except OverflowError:
+            raise SampleError("The next sample's time is past the year 9999. Give it a time.") from None
+        return (label if self.origin.tzinfo else label.replace(tzinfo=None)).isoformat()
+
+
+def _zoned(stamp: datetime) -> datetime:
+    """With a fixed offset, since Python subtracts times in one named zone as if clocks never changed."""
+    offset = stamp.utcoffset()
+    return stamp.replace(tzinfo=UTC if offset is None else timezone(offset))

@@ -1,0 +1,149 @@
+"""The answer to a sample. It is backed by arrays, and makes its records only when they are read."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from estimator.health import HEALTH_NAMES, MISFIT
+from estimator.plant import Plant
+from kkt.compiled import Floats
+
+Record = TypeVar("Record")
+
+_TOO_NOISY, _TOO_QUIET = 4.0, 0.2  # mean square innovations, where 1 fits
+
+
+class Value(NamedTuple):
+    value: float
+    sd: float
+
+
+class Reading(NamedTuple):
+    measured: float | None
+    predicted: float
+    weight: float
+    health: str
+    offset: float  # the running mean of reading minus estimate
+    innovation_ratio: float | None  # the innovations' running size over the size that the settings predict
+
+
+@dataclass(slots=True)
+class Timing:
+    update_seconds: float
+    background_seconds: float
+    waited_seconds: float = 0.0
+
+
+class Names(NamedTuple):
+    """Each name's place in the arrays."""
+
+    states: dict[str, int]
+    parameters: dict[str, int]
+    algebraics: dict[str, int]
+    sensors: dict[str, int]
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Names":
+        model = plant.model
+        groups = (model.states, 0), (plant.parameter_names, plant.moving), (model.algebraics, plant.nx)
+        return cls(*({name: i for i, name in enumerate(*group)} for group in (*groups, (model.sensors, 0))))
+
+
+class _Records(Mapping[str, Record], Generic[Record]):
+    def __init__(self, places: dict[str, int], record: Callable[[int], Record]) -> None:
+        self._places, self._record = places, record
+
+    def __getitem__(self, name: str) -> Record:
+        return self._record(self._places[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Estimate:
+    """The state at the newest time, from all samples so far."""
+
+    sequence: int
+    time: float | str
+    status: str
+    reason: str | None
+    step: str  # "sensitivity", "solve" or "prediction": how the answer was reached
+    timing: Timing
+    _names: Names
+    _values: Floats
+    _sds: Floats
+    _report: Floats
+
+    @property
+    def states(self) -> Mapping[str, Value]:
+        return _Records(self._names.states, self._value)
+
+    @property
+    def parameters(self) -> Mapping[str, Value]:
+        return _Records(self._names.parameters, self._value)
+
+    @property
+    def algebraics(self) -> Mapping[str, Value]:
+        return _Records(self._names.algebraics, self._value)
+
+    @property
+    def sensors(self) -> Mapping[str, Reading]:
+        return _Records(self._names.sensors, lambda j: _reading(*self._report[:, j].tolist()))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One sentence for each sensor whose innovations do not fit the noise settings."""
+        return tuple(
+            f"{name} strays from its predictions far more than the settings expect. Unless the sensor is "
+            "faulty, raise its sd or the process_sd of what it measures."
+            if misfit > _TOO_NOISY
+            else f"{name} stays far closer to its predictions than the settings expect. Lower its sd or the "
+            "process_sd of what it measures."
+            for name, misfit in zip(self._names.sensors, self._report[MISFIT].tolist(), strict=True)
+            if misfit > _TOO_NOISY or misfit < _TOO_QUIET
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object that the service sends."""
+        values, sds, names = self._values.tolist(), self._sds.tolist(), self._names
+        groups = {"states": names.states, "parameters": names.parameters, "algebraics": names.algebraics}
+        readings = (_reading(*column)._asdict() for column in self._report.T.tolist())
+        return {
+            "sequence": self.sequence,
+            "time": self.time,
+            "status": self.status,
+            **({"reason": self.reason} if self.reason else {}),
+            **{
+                group: {name: {"value": values[i], "sd": sds[i]} for name, i in places.items()}
+                for group, places in groups.items()
+            },
+            "sensors": dict(zip(names.sensors, readings, strict=True)),
+            "step": self.step,
+            "warnings": list(self.warnings),
+            "timing": asdict(self.timing),
+        }
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.to_dict()})"
+
+    def _value(self, i: int) -> Value:
+        return Value(self._values.item(i), self._sds.item(i))
+
+
+def _reading(measured: float, predicted: float, weight: float, health: float, offset: float, misfit: float) -> Reading:
+    return Reading(
+        None if math.isnan(measured) else measured,
+        predicted,
+        weight,
+        HEALTH_NAMES[int(health)],
+        offset,
+        None if math.isnan(misfit) else math.sqrt(misfit),
+    )

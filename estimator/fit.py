@@ -1,0 +1,63 @@
+"""A solved window."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.correction import Watched
+from estimator.covariance import Spread
+from estimator.transcription import START, Columns
+from estimator.window import Gaussian, Window
+from kkt import Problem, Solution
+from kkt.compiled import Floats, Indices
+
+
+class Guess(NamedTuple):
+    """Rows from which to start a solve, and the time at which each one's stage begins."""
+
+    times: Floats
+    rows: Floats
+
+    def resampled(self, times: Floats) -> Floats:
+        return self.rows[self.times[1:].searchsorted(times, "right")]
+
+    def followed_by(self, time: float, row: Floats) -> "Guess":
+        keep = self.times.searchsorted(time)
+        return Guess(np.concatenate((self.times[:keep], (time,))), np.concatenate((self.rows[:keep], row[None])))
+
+
+class Fit(NamedTuple):
+    window: Window
+    ahead: float
+    problem: Problem
+    nodes: Indices  # each sample's stage
+    solution: Solution
+    spread: Spread
+    watched: Watched
+    columns: Columns
+
+    def guess(self) -> Guess:
+        return Guess(self.problem.data[:, START], self.solution.iterate)
+
+    def node_values(self, sample: int) -> Floats:
+        """A sample's x, z and y."""
+        return self.solution.iterate[self.nodes[sample], : self.columns.y + self.spread.weights.shape[1]]
+
+    def node_slopes(self, sample: int) -> Floats:
+        """A sample's d (z, y) / d x."""
+        end = self.columns.y + self.spread.weights.shape[1]
+        return self.solution.sensitivities[self.nodes[sample], self.columns.z : end]
+
+    def latest(self, count: int) -> Window:
+        """The newest samples, with the earlier ones marginalised into the arrival cost.
+
+        The arrival's mean is placed so that it pulls on the first state as the stages that left did, with
+        the force of the link's multiplier. So the solution stays a solution, and no reading counts twice.
+        """
+        first = len(self.nodes) - count
+        if first <= 0:
+            return self.window
+        row, covariance = self.solution.iterate[self.nodes[first]], self.spread.priors[first]
+        nx, links = len(covariance), self.columns.links
+        mean = row[:nx] - covariance.dot(row[links : links + nx])
+        return Window(self.window.samples[first:], Gaussian(mean, covariance))

@@ -1,0 +1,122 @@
+"""Each sensor's track record: which readings to use, and what to tell the user about them."""
+
+import numpy as np
+
+from estimator.losses import OUT_OF_REACH
+from estimator.plant import Plant
+from estimator.samples import ABSURD, UNUSED, USED
+from kkt.compiled import Floats, kernel
+from kkt.dense import multiply
+
+HEALTH_NAMES = ("ok", "suspect", "rejected", "missing")
+OK, SUSPECT, REJECTED, MISSING = range(4)
+REJECTED_WEIGHT = 0.1
+
+# Rows of a report. MISFIT is the running mean square of the innovations over their predicted variances.
+MEASURED, PREDICTED, WEIGHT, HEALTH, OFFSET, MISFIT = range(6)
+# Rows of the record. REPEATS and STREAK count the latest identical and little-weighted readings.
+_LAST, _CHANGE, _REPEATS, _CHANGES, _RESOLUTION, _FLICKER, _OFFSET, _MISFIT, _COUNT, _STREAK = range(10)
+
+_ABSURD_SURPRISE = 1e6  # predicted sds; even least squares should not chase an error code such as 1e12
+_SUSPECT_SURPRISE = 3.5
+_STREAK_WEIGHT = 0.25
+_OFFSET_MEMORY, _MISFIT_MEMORY, _FLICKER_MEMORY = 5, 100, 20  # readings
+_MISFIT_CAP = 16.0  # so that a few spikes do not pass for wrong noise settings
+_FEWEST_FOR_MISFIT = 50
+
+
+class SensorHealth:
+    def __init__(self, plant: Plant, shapes: Floats) -> None:
+        sensors = plant.model.sensors.values()
+        robust = shapes[0] < OUT_OF_REACH[0]
+        self._facts = np.array([[s.min for s in sensors], [s.max for s in sensors], plant.sensor_sds, robust])
+        self.record = np.zeros((10, plant.ny))
+        self.record[_LAST], self.record[_RESOLUTION] = np.nan, np.inf
+
+    @property
+    def streaks(self) -> Floats:
+        """How many of each sensor's latest readings have all had little weight."""
+        return self.record[_STREAK]
+
+    def screen(self, readings: Floats, predicted: Floats, slopes: Floats, covariance: Floats) -> Floats:
+        """Return three rows: each reading's use, its 1/sd if used, and its innovation in predicted sds."""
+        return _screen(self._facts, self.record, readings, predicted, slopes, covariance)
+
+    def judge(self, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats, weights: Floats) -> Floats:
+        """Add the readings to the record, and return their report."""
+        return _judge(self._facts, self.record, readings, predicted, screening, fitted, weights)
+
+
+@kernel
+def _is_frozen(record: Floats, j: int, reading: float) -> bool:
+    """Whether so many repeats are too unlikely, given how far the sensor flickers in units of its own steps.
+
+    A quantised sensor flickers by about one step, so it may repeat for ever.
+    """
+    if reading != record[_LAST, j] or record[_CHANGES, j] < 10:
+        return False
+    chance, repeats = record[_RESOLUTION, j] / (2 * record[_FLICKER, j]), record[_REPEATS, j] + 1
+    return bool(chance < 0.4 and repeats >= 4 and chance**repeats < 1e-6)
+
+
+@kernel
+def _screen(
+    facts: Floats, record: Floats, readings: Floats, predicted: Floats, slopes: Floats, covariance: Floats
+) -> Floats:
+    screening, reach = np.zeros((3, len(readings))), np.empty(slopes.shape)
+    multiply(1.0, slopes, covariance, 0.0, reach)
+    for j, reading in enumerate(readings):
+        low, high, sd, robust = facts[0, j], facts[1, j], facts[2, j], facts[3, j]
+        if not low <= reading <= high or (robust and _is_frozen(record, j, reading)):
+            screening[0, j] = UNUSED
+            continue
+        variance = 0.0
+        for i in range(len(covariance)):
+            variance += reach[j, i] * slopes[j, i]
+        screening[2, j] = (reading - predicted[j]) / np.sqrt(sd * sd + abs(variance))
+        absurd = abs(screening[2, j]) > _ABSURD_SURPRISE
+        screening[0, j], screening[1, j] = (ABSURD, 0.0) if absurd else (USED, 1 / sd)
+    return screening
+
+
+@kernel
+def _judge(
+    facts: Floats, record: Floats, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats,
+    weights: Floats,
+) -> Floats:  # fmt: skip
+    report = np.empty((6, len(readings)))
+    for j, reading in enumerate(readings):
+        use, surprise, health = screening[0, j], screening[2, j], MISSING
+        if not np.isnan(reading):
+            frozen = _is_frozen(record, j, reading)
+            if use == USED and weights[j] > REJECTED_WEIGHT:
+                health = SUSPECT if frozen or abs(surprise) > _SUSPECT_SURPRISE else OK
+            else:
+                health = REJECTED
+            if facts[0, j] <= reading <= facts[1, j] and use != ABSURD:
+                _note_change(record, j, reading)
+                record[_OFFSET, j] += (reading - fitted[j] - record[_OFFSET, j]) / _OFFSET_MEMORY
+            if use == USED:
+                record[_COUNT, j] += 1
+                memory = min(record[_COUNT, j], _MISFIT_MEMORY)
+                record[_MISFIT, j] += (min(surprise**2, _MISFIT_CAP) - record[_MISFIT, j]) / memory
+            if use != UNUSED:
+                record[_STREAK, j] = record[_STREAK, j] + 1 if weights[j] < _STREAK_WEIGHT else 0
+        report[MEASURED, j], report[PREDICTED, j], report[WEIGHT, j] = reading, predicted[j], weights[j]
+        report[HEALTH, j], report[OFFSET, j] = health, record[_OFFSET, j]
+        report[MISFIT, j] = record[_MISFIT, j] if record[_COUNT, j] >= _FEWEST_FOR_MISFIT else np.nan
+    return report
+
+
+@kernel
+def _note_change(record: Floats, j: int, reading: float) -> None:
+    change = reading - record[_LAST, j]
+    if change == 0:
+        record[_REPEATS, j] += 1
+    elif not np.isnan(change):
+        # Noise, unlike a trend or a step, takes back at once what it gave.
+        flicker = min(abs(change), abs(record[_CHANGE, j])) if change * record[_CHANGE, j] < 0 else 0.0
+        record[_REPEATS, j], record[_CHANGES, j] = 0, record[_CHANGES, j] + 1
+        record[_FLICKER, j] += (flicker - record[_FLICKER, j]) / min(record[_CHANGES, j], _FLICKER_MEMORY)
+        record[_RESOLUTION, j] = min(record[_RESOLUTION, j], abs(change))
+    record[_LAST, j], record[_CHANGE, j] = reading, change

@@ -1,0 +1,152 @@
+"""Solve a window: warm if possible, else cold, else with IPOPT."""
+
+import logging
+
+import numpy as np
+
+from estimator import losses
+from estimator.correction import Watched
+from estimator.covariance import Spread, marginalise
+from estimator.fit import Fit, Guess
+from estimator.transcription import START, Transcription
+from estimator.window import Mesher, Window
+from kkt import Problem, Solution, SolveError, Solver
+from kkt.compiled import Floats, Indices, kernel
+
+log = logging.getLogger("estimator")
+
+_NEAR = 4.0  # standard deviations from a bound, within which the on-line step watches a variable
+_MOST_WATCHED = 48
+
+
+class Ladder:
+    def __init__(self, transcription: Transcription, mesher: Mesher, solver: Solver, shapes: Floats) -> None:
+        self._transcription, self._mesher, self._solver, self.shapes = transcription, mesher, solver, shapes
+        self._plant = plant = transcription.plant
+        self._has_bounds = len(transcription.stage.layout.bound_signs) > 0
+        none = np.empty(0)
+        self.nothing_watched = Watched(none, none, none, none, np.empty((0, plant.nx)))
+        self.redescends = (shapes[1] > 0) & (shapes[2] < losses.OUT_OF_REACH[0])
+        self._convex_shapes = np.where(self.redescends, np.array([losses.shape("fair")]).T, shapes)
+        self.fallback: str | None = None  # why IPOPT had to answer, until the caller clears it
+
+    def solve(self, window: Window, guess: Guess, ahead: float) -> Fit:
+        """Raises SolveError, in the model's names, if every rung fails."""
+        problem, nodes = self._mesher.problem(window, ahead, self.shapes)
+        start = guess.resampled(problem.data[:, START])
+        try:
+            solution = self._solver.solve(problem, start)
+        except SolveError as error:
+            solution = self._fall_back(window, ahead, problem, start, self._explain(error))
+        return self._fit(window, ahead, problem, nodes, solution)
+
+    def attempt(self, window: Window, guess: Guess, ahead: float, shapes: Floats) -> Fit | None:
+        """One warm solve under other losses, for a caller that can do without it."""
+        problem, nodes = self._mesher.problem(window, ahead, shapes)
+        try:
+            solution = self._solver.solve(problem, guess.resampled(problem.data[:, START]))
+        except SolveError:
+            return None
+        return self._fit(window, ahead, problem, nodes, solution)
+
+    def pilot(self, window: Window, guess: Guess, ahead: float, sample: int, new: Floats, weights: Floats) -> Guess:
+        """Move the guess to where one sample's `new` readings take it by least squares with these weights."""
+        problem, nodes = self._mesher.problem(window, ahead, self.shapes)
+        columns, data = self._transcription.columns, problem.data[nodes[sample]]
+        data[columns.precisions : columns.shapes][new] *= np.sqrt(weights[new])
+        data[columns.shapes :][: self.shapes.size].reshape(3, -1).T[new] = losses.OUT_OF_REACH
+        try:
+            solution = self._solver.solve(problem, guess.resampled(problem.data[:, START]))
+        except SolveError:
+            return guess
+        return Guess(problem.data[:, START], solution.iterate)
+
+    def _fall_back(self, window: Window, ahead: float, problem: Problem, start: Floats, cause: str) -> Solution:
+        name = self._plant.model.name
+        log.info("%s: the warm solve failed (%s); solving cold.", name, cause)
+        try:
+            # A redescending loss has poor local minima far from the data, so a convex one goes first.
+            convex, _ = self._mesher.problem(window, ahead, self._convex_shapes)
+            solution = self._solver.solve(convex, self._simulate(problem, start), "cold")
+            return self._solver.solve(problem, solution.iterate) if self.redescends.any() else solution
+        except SolveError as error:
+            cause = cause if error.equation is None else self._explain(error)
+        try:
+            solution = self._solver.solve(problem, start, "ipopt")
+        except SolveError:
+            raise SolveError(cause) from None
+        self.fallback = f"IPOPT answered, because the usual solver failed: {cause}."
+        log.warning("%s: %s", name, self.fallback)
+        return solution
+
+    def _simulate(self, problem: Problem, start: Floats) -> Floats:
+        """Start afresh from the model's own trajectory, one stage at a time, as far as that can be solved."""
+        plant, transcription = self._plant, self._transcription
+        data = problem.data.copy()
+        data[:, transcription.columns.precisions : transcription.columns.shapes] = 0.0
+        rows, known = np.empty_like(start), np.zeros((plant.nx, plant.nx))
+        values = start[0, : plant.nx + plant.nz + plant.ny].copy()
+        for k in range(len(rows)):
+            values[: len(plant.lower)] = values[: len(plant.lower)].clip(plant.lower, plant.upper)
+            rows[k] = transcription.fresh_stage(values)
+            alone = Problem(data[k : k + 1], np.zeros(1, bool), known[:1], values[: plant.nx].copy(), known)
+            try:
+                rows[k] = self._solver.solve(alone, rows[k : k + 1]).iterate[0]
+            except SolveError:
+                rows[k:] = rows[k]
+                break
+            values[: len(plant.lower)] = rows[k, transcription.end_values]
+        return rows
+
+    def _explain(self, error: SolveError) -> str:
+        if error.equation is None:
+            return str(error)
+        return f"{self._transcription.equation_place(error.equation)} {error}"
+
+    def _fit(self, window: Window, ahead: float, problem: Problem, nodes: Indices, solution: Solution) -> Fit:
+        columns = self._transcription.columns
+        spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
+        watched = self._watch(nodes, solution, spread) if self._has_bounds else self.nothing_watched
+        return Fit(window, ahead, problem, nodes, solution, spread, watched, columns)
+
+    def _watch(self, nodes: Indices, solution: Solution, spread: Spread) -> Watched:
+        """Backsolve now, while the factor is held, for the variables that are on or near a bound."""
+        plant, layout = self._plant, self._transcription.stage.layout
+        found, distances = _near_bounds(
+            solution.iterate, solution.sensitivities, nodes, spread.priors, plant.lower, plant.upper
+        )
+        if not found:
+            return self.nothing_watched
+        nearest = np.argsort(distances, axis=None, kind="stable")[: min(found, _MOST_WATCHED)]
+        samples, variables = np.unravel_index(nearest, distances.shape)
+        stages, is_state = nodes[samples], variables[:, None] < plant.nx
+        gradients = np.where(is_state, variables[:, None] == np.arange(plant.nx), solution.sensitivities[stages, variables])
+        forces = solution.iterate[stages, layout.forces : layout.slacks] * layout.bound_signs
+        return Watched(
+            solution.iterate[stages, variables],
+            (forces * (variables[:, None] == layout.bound_variables)).sum(axis=1),
+            plant.lower[variables],
+            plant.upper[variables],
+            self._solver.covariances(stages, gradients),
+        )
+
+
+@kernel
+def _near_bounds(
+    iterate: Floats, sensitivities: Floats, nodes: Indices, priors: Floats, lower: Floats, upper: Floats
+) -> tuple[int, Floats]:
+    """Each sample's distances from its bounds in (rough) standard deviations, and how many are near."""
+    nx, found = priors.shape[1], 0
+    distances = np.full((len(nodes), len(lower)), np.inf)
+    for sample, k in enumerate(nodes):
+        for i in range(len(lower)):
+            distance = min(iterate[k, i] - lower[i], upper[i] - iterate[k, i])
+            if distance == np.inf:
+                continue
+            variance = priors[sample, i, i] if i < nx else 0.0
+            for j in range(0 if i < nx else nx):
+                variance += sensitivities[k, i, j] ** 2 * priors[sample, j, j]
+            if variance > 1e-150 and distance < _NEAR * np.sqrt(variance):
+                distances[sample, i] = distance / np.sqrt(variance)
+                found += 1
+    return found, distances

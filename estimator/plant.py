@@ -1,0 +1,68 @@
+"""A model as the estimator sees it: arrays, with each estimated parameter as a state that does not move."""
+
+import casadi
+import numpy as np
+from casadi import SX
+
+from estimator.roots import straighten_roots
+from kkt.compiled import Floats
+from plant_models import Model, ModelError
+
+
+class Plant:
+    """`x` is the states and then the estimated parameters, `z` the algebraics, `u` the inputs, `y` the sensors."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        estimated = {name: record for name, record in model.parameters.items() if record.estimate}
+        unknowns = [*model.states.values(), *estimated.values()]
+        self.parameter_names = list(estimated)
+        self.moving = len(model.states)
+        self.nx, self.nz = len(unknowns), len(model.algebraics)
+        self.nu, self.ny = len(model.inputs), len(model.sensors)
+
+        limited = [*unknowns, *model.algebraics.values()]
+        self.lower = np.array([record.min for record in limited])  # of x and z
+        self.upper = np.array([record.max for record in limited])
+        self.process_variances = np.array([record.process_sd for record in unknowns]) ** 2
+        self.algebraic_guesses = np.array([record.guess for record in model.algebraics.values()])
+        self.default_inputs = np.array([record.default for record in model.inputs.values()])
+        self.sensor_sds = _sensor_sds(model)
+
+        t, x, z, u = (SX.sym(*symbol) for symbol in zip("txzu", (1, self.nx, self.nz, self.nu), strict=True))
+        symbols = dict(zip(estimated, x.elements()[self.moving :], strict=True))
+        p = casadi.vertcat(SX(0, 1), *(symbols.get(name, r.value) for name, r in model.parameters.items()))
+        outputs = casadi.vertcat(*model.equations()(t, x[: self.moving], z, u, p))
+        outputs = straighten_roots(casadi.densify(outputs), casadi.vertcat(x, z), casadi.vertcat(t, u))
+        parts = casadi.vertsplit(outputs, np.cumsum([0, self.moving, self.nz, self.ny]).tolist())
+        self.equations = casadi.Function("plant", [t, x, z, u], parts)  # -> rates, residuals, readings
+
+        # A start that depends on an estimated parameter shares that parameter's uncertainty.
+        start = casadi.vertcat(model.initial_state()(p), x[self.moving :, 0])
+        values = [0.0] * self.moving + [record.value for record in estimated.values()]
+        mean, slopes = casadi.Function("start", [x], [start, casadi.jacobian(start, x)])(values)
+        self.initial_mean: Floats = mean.full().ravel()
+        given = np.array([record.initial_sd for record in unknowns], float)
+        sds = np.where(np.isnan(given), np.maximum(np.abs(self.initial_mean), 1.0), given)
+        root = (slopes.full() + np.diag(np.arange(self.nx) < self.moving)) * sds
+        self.initial_covariance: Floats = root @ root.T
+
+        sizes = np.max([np.abs(self.initial_mean), np.minimum(sds, 1.0), self.process_variances**0.5], axis=0)
+        sizes = np.concatenate([sizes, np.abs(self.algebraic_guesses)])
+        self.nominal = np.where(sizes > 0, sizes, 1.0)  # of x and z
+
+    def equation_places(self) -> tuple[list[str], list[str], list[str]]:
+        """Where the model gives its rates, residuals and readings, for messages."""
+        model = self.model
+        return (
+            [f"{'updates' if model.discrete else 'derivatives'}.{name}" for name in model.states],
+            [f"algebraics.{name}.equation" for name in model.algebraics],
+            [f"sensors.{name}.measures" for name in model.sensors],
+        )
+
+
+def _sensor_sds(model: Model) -> Floats:
+    for name, sensor in model.sensors.items():
+        if sensor.sd is None:
+            raise ModelError(f'{model.source}: sensors.{name} has no sd. Add "sd = ...", the size of its noise.')
+    return np.array([sensor.sd for sensor in model.sensors.values()])

@@ -1,0 +1,47 @@
+"""Make roots safe at zero, where their slopes are unbounded and below which they are undefined."""
+
+import casadi
+from casadi import SX
+
+_KNEE = 1e-16
+
+
+def straighten_roots(outputs: SX, unknowns: SX, knowns: SX) -> SX:
+    """Continue each fractional power of an unknown as a straight line through zero, below a tiny knee.
+
+    A tank that runs empty then has a solution, and an iterate that overshoots it is pushed back.
+    """
+    function = casadi.Function("outputs", [unknowns, knowns], [outputs])
+    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    if casadi.OP_CALL in operations or not {casadi.OP_SQRT, casadi.OP_POW, casadi.OP_CONSTPOW} & {*operations}:
+        return outputs
+    result = SX.zeros(outputs.numel())
+    registers: dict[int, tuple[SX, bool]] = {}  # an expression, and whether it depends on an unknown
+    for k, operation in enumerate(operations):
+        arguments, targets = function.instruction_input(k), function.instruction_output(k)
+        if operation == casadi.OP_OUTPUT:
+            result[targets[1]] = registers[arguments[0]][0]
+        elif operation == casadi.OP_INPUT:
+            registers[targets[0]] = (unknowns, knowns)[arguments[0]][arguments[1]], arguments[0] == 0
+        elif operation == casadi.OP_CONST:
+            registers[targets[0]] = SX(function.instruction_constant(k)), False
+        else:
+            operands, varying = zip(*(registers[argument] for argument in arguments), strict=True)
+            if varying[0] and _is_root(operation, operands[-1], varying[-1]):
+                above = operands[0] > _KNEE
+                root = _apply(operation, above * operands[0] + (1 - above) * _KNEE, *operands[1:])
+                value = root * (above + (1 - above) * operands[0] * (1 / _KNEE))
+            else:
+                value = _apply(operation, *operands)
+            registers[targets[0]] = value, any(varying)
+    return result
+
+
+def _is_root(operation: int, exponent: SX, estimated: bool) -> bool:
+    if operation not in (casadi.OP_POW, casadi.OP_CONSTPOW):
+        return bool(operation == casadi.OP_SQRT)
+    return estimated or (exponent.is_constant() and float(exponent) > 0 and not float(exponent).is_integer())
+
+
+def _apply(operation: int, *operands: SX) -> SX:
+    return SX.unary(operation, *operands) if len(operands) == 1 else SX.binary(operation, *operands)

@@ -1,0 +1,88 @@
+"""An estimator's settings: the model's own, overridden by the caller's."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from estimator import losses
+from estimator.errors import SettingsError
+from kkt.compiled import Floats
+from plant_models import Model
+from plant_models.suggestions import did_you_mean
+
+_CHOICES = {"method": ("advanced", "full"), "loss": tuple(losses.DEFAULT_CONSTANTS)}
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False)
+
+    sample_time: Annotated[float, Field(gt=0)]
+    horizon: Annotated[int, Field(ge=1, le=10_000)] = 10
+    method: Literal["advanced", "full"] = "advanced"
+    loss: Literal["least_squares", "fair", "huber", "redescending"] = "fair"
+    loss_constants: tuple[float, ...] | None = None
+    collocation_points: Annotated[int, Field(ge=1, le=9)] = 3
+    elements: Annotated[int, Field(ge=1, le=1000)] = 1
+    max_gap: Annotated[float, Field(ge=1)] = 1000.0
+    time_limit: Annotated[float, Field(gt=0)] = 60.0
+
+
+def resolve_settings(model: Model, overrides: Mapping[str, object]) -> Settings:
+    values = {**model.settings, **overrides}
+    if "loss_constants" not in overrides and values.get("loss", "fair") != model.settings.get("loss", "fair"):
+        values.pop("loss_constants", None)  # they were meant for the model's own loss
+
+    def place(key: str) -> str:
+        return f"setting {key}" if key in overrides else f"{model.source}: estimator.{key}"
+
+    for key, value in values.items():
+        if key not in Settings.model_fields:
+            raise SettingsError(f"{place(key)} is unknown.{did_you_mean(key, Settings.model_fields)}")
+        if key in _CHOICES and not (isinstance(value, str) and value in _CHOICES[key]):
+            raise SettingsError(f'{place(key)} cannot be "{value}".{did_you_mean(str(value), _CHOICES[key])}')
+    if "sample_time" not in values:
+        raise SettingsError(
+            f"{model.source}: estimator.sample_time is missing. Give the usual interval between samples, "
+            "in the model or as a setting."
+        )
+    try:
+        settings = Settings.model_validate({key: _plain(key, value) for key, value in values.items()})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key, remedy = str(fault["loc"][0]), fault["msg"].replace("Input", "It")
+        raise SettingsError(f"{place(key)} is {reprlib.repr(values[key])}. {remedy}.") from None
+    _shape(place("loss_constants"), settings.loss, settings.loss_constants)
+    constants = settings.loss_constants or losses.DEFAULT_CONSTANTS[settings.loss]
+    return settings.model_copy(update={"loss_constants": constants})
+
+
+def sensor_losses(model: Model, settings: Settings) -> Floats:
+    """Return each sensor's a, b and c as three rows."""
+    shapes = []
+    for name, sensor in model.sensors.items():
+        place, loss = f"{model.source}: sensors.{name}", sensor.loss or settings.loss
+        if loss not in _CHOICES["loss"]:
+            raise SettingsError(f'{place}.loss cannot be "{loss}".{did_you_mean(loss, _CHOICES["loss"])}')
+        constants = settings.loss_constants if loss == settings.loss else None
+        if sensor.loss_constants and (sensor.loss or loss == model.settings.get("loss", "fair")):
+            constants = sensor.loss_constants
+        shapes.append(_shape(f"{place}.loss_constants", loss, constants))
+    return np.ascontiguousarray(np.transpose(shapes))
+
+
+def _shape(place: str, loss: str, constants: tuple[float, ...] | None) -> tuple[float, ...]:
+    try:
+        return losses.shape(loss, constants)
+    except ValueError as error:
+        raise SettingsError(f"{place} {error}") from None
+
+
+def _plain(key: str, value: Any) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if key == "loss_constants" and value is not None:
+        return tuple(value) if isinstance(value, list | tuple) else (value,)
+    return value

@@ -1,0 +1,240 @@
+"""The moving window: take in samples, keep it solved, and survive a window that cannot be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.clock import Placement
+from estimator.covariance import posterior_root, standard_deviations
+from estimator.fit import Fit, Guess
+from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth
+from estimator.ladder import Ladder, log
+from estimator.lockout import LockoutGuard
+from estimator.losses import loss
+from estimator.online import Belief, Expectation, OnlineStep
+from estimator.outlook import Outlook
+from estimator.plant import Plant
+from estimator.samples import TIME, UNUSED, SampleRows
+from estimator.settings import Settings, sensor_losses
+from estimator.transcription import Transcription
+from estimator.window import JITTER, Gaussian, Mesher, Window
+from kkt import SolveError, Solver
+from kkt.compiled import Floats
+
+
+class Answer(NamedTuple):
+    belief: Belief
+    report: Floats
+    step: str
+    open_loop: bool
+
+
+class Tracker:
+    """Between samples, `fit` is the solution of `window`, or None if there is none yet."""
+
+    def __init__(self, plant: Plant, rows: SampleRows, settings: Settings) -> None:
+        self._plant, self._rows, self._settings = plant, rows, settings
+        shapes = sensor_losses(plant.model, settings)
+        self._transcription = Transcription(plant, settings.collocation_points)
+        self._mesher = Mesher(self._transcription, rows, settings)
+        self.solver = Solver(self._transcription.stage, settings.time_limit)
+        self._ladder = Ladder(self._transcription, self._mesher, self.solver, shapes)
+        self._health = SensorHealth(plant, shapes)
+        self._online = OnlineStep(plant, settings.sample_time, self._health, shapes)
+        self._guard = LockoutGuard(plant, rows, self._ladder, self._health)
+        self._y = plant.nx + plant.nz
+        self._initial_point = np.concatenate([plant.initial_mean, plant.algebraic_guesses])
+
+        self.window: Window | None = None
+        self.fit: Fit | None = None
+        self._guess: Guess
+        self._answer: Answer
+        self._prior: Gaussian  # of the newest state, before its readings
+        self._expected: Expectation | None = None
+        self._kept: Window  # what will be left of the window when the next sample comes
+        self._kept_in_use = False  # whether any of its readings counts
+        self._unsolved = False
+
+    @property
+    def needs_preparing(self) -> bool:
+        return self._unsolved or (self.fit is not None and self._expected is None)
+
+    def take_incident(self) -> str | None:
+        """What fallback, if any, has answered since this was last asked."""
+        incident, self._ladder.fallback = self._ladder.fallback, None
+        return incident
+
+    def prepare(self) -> None:
+        """The background step: solve with the newest sample, and predict the next."""
+        if self._unsolved:
+            self._solve(self._settings.sample_time)
+        if self.fit is not None and self._expected is None:
+            self._adopt(self._guard.review(self.fit))
+            self._look_ahead()
+
+    def append(self, sample: Floats, restart: bool) -> Answer:
+        """The on-line step, for a sample newer than all others."""
+        rows, time, y = self._rows, sample.item(TIME), self._y
+        given = sample[rows.given]
+        held = self._plant.default_inputs if self.window is None else self.window.samples[-1, rows.inputs]
+        inputs = sample[rows.inputs] = np.where(given == given, given, held)
+        solved_again = not restart and self._reach(time)
+        if restart or self.fit is None:
+            expected, kept = self._online.expect(self._outlook_without_window(time, restart), inputs), None
+        else:
+            assert self._expected is not None
+            expected, kept = self._online.adjust(self._expected, time, inputs), self._kept
+
+        readings = sample[rows.readings]
+        last = np.zeros(len(readings)) if self.window is None else self._answer.belief.values[y:]
+        belief, prior, screening, force, trusted = self._online.answer(expected, readings, last)
+        sample[rows.uses] = screening[0]
+        self._prior = Gaussian(prior.values, expected.outlook.spread)
+        self._extend(kept, sample, belief.values, force)
+
+        step = "solve" if solved_again else "sensitivity"
+        if not trusted or self._settings.method == "full":
+            belief, step = self._solve(self._settings.sample_time)
+        report = self._health.judge(readings, prior.values[y:], screening, belief.values[y:], belief.weights)
+        in_use = (kept is not None and self._kept_in_use) or max(belief.weights.tolist()) > REJECTED_WEIGHT
+        self._answer = Answer(belief, report, step, not in_use)
+        return self._answer
+
+    def repeats(self, sample: Floats, index: int) -> bool:
+        assert self.window is not None
+        new, old = (row[1 : self._rows.given.stop] for row in (sample, self.window.samples[index]))
+        return bool((np.isnan(new) | (new == old)).all())
+
+    def merge(self, sample: Floats, place: Placement) -> Answer:
+        """Take in a sample at or between the window's times, and solve again."""
+        assert self.window is not None
+        rows, index, values = self._rows, place.index, slice(1, self._rows.given.stop)
+        if place.merges:
+            samples = self.window.samples.copy()
+        else:
+            samples = np.insert(self.window.samples, index, sample, axis=0)
+        readings = sample[rows.readings].copy()
+        if place.merges:
+            readings[readings == samples[index, rows.readings]] = np.nan
+        new = ~np.isnan(readings)
+        samples[index, values] = np.where(np.isnan(sample[values]), samples[index, values], sample[values])
+        samples[index, rows.uses][new] = UNUSED
+        rows.hold_inputs(samples, index)
+        self.window = self.window._replace(samples=samples)
+
+        # New readings are judged against the solution without them, as they would have been on time.
+        from_end, report = index - len(samples), self._answer.report.copy()
+        belief, step = self._solve(self._settings.sample_time)
+        if new.any() and step == "solve":
+            belief, step, late_report = self._admit(readings, from_end)
+            if from_end == -1:
+                report[:, new] = late_report[:, new]
+        report[MEASURED], report[WEIGHT] = samples[-1, rows.readings], belief.weights
+        weights = belief.weights if self.fit is None else self.fit.spread.weights[-self._settings.horizon - 1 :]
+        self._answer = Answer(belief, report, step, weights.max() <= REJECTED_WEIGHT)
+        return self._answer
+
+    def _admit(self, readings: Floats, sample: int) -> tuple[Belief, str, Floats]:
+        assert self.fit is not None
+        fit, y, ahead = self.fit, self._y, self._settings.sample_time
+        predicted, new = fit.node_values(sample)[y:], ~np.isnan(readings)
+        slopes = fit.node_slopes(sample)[self._plant.nz :]
+        screening = self._health.screen(readings, predicted, slopes, fit.spread.priors[sample])
+        samples = fit.window.samples.copy()
+        samples[sample, self._rows.uses][new] = screening[0, new]
+        self.window = fit.window._replace(samples=samples)
+        if (self._ladder.redescends & new).any():
+            weights = np.array([loss(*each)[1] for each in zip(screening[2], *self._ladder.shapes, strict=True)])
+            self._guess = self._ladder.pilot(self.window, self._guess, ahead, sample, new, weights)
+        belief, step = self._solve(ahead)
+        if step != "solve":
+            sample = -1
+        fitted, weights = belief.values[y:], belief.weights
+        if self.fit is not None:
+            fitted, weights = self.fit.node_values(sample)[y:], self.fit.spread.weights[sample]
+        return belief, step, self._health.judge(readings, predicted, screening, fitted, weights)
+
+    def _reach(self, time: float) -> bool:
+        """If the outlook cannot be stretched to `time`, solve for one there, and say so."""
+        if self.fit is None:
+            return False
+        newest, mesher = self.fit.window.samples.item(-1, TIME), self._mesher
+        if self._plant.model.discrete:
+            near = mesher.steps_between(newest + self.fit.ahead, time) == 0
+        else:
+            near = abs(time - newest - self.fit.ahead) <= JITTER * mesher.element
+        if not near:
+            self._solve(time - newest)
+            if self.fit is not None:
+                self._look_ahead()
+        return not near
+
+    def _look_ahead(self) -> None:
+        assert self.fit is not None
+        fit, horizon = self.fit, self._settings.horizon
+        outlook = Outlook.after(fit, self._transcription)
+        self._expected = self._online.expect(outlook, fit.window.samples[-1, self._rows.inputs])
+        self._kept = fit.latest(horizon)
+        self._kept_in_use = fit.spread.weights[-horizon:].max() > REJECTED_WEIGHT
+
+    def _outlook_without_window(self, time: float, restart: bool) -> Outlook:
+        plant, point, covariance = self._plant, self._initial_point, self._plant.initial_covariance
+        if restart:
+            self._mesher.origin = time
+        else:  # The model could not cross this interval, so hold the state and trust it less.
+            assert self.window is not None
+            noise = self._mesher.noise_rates * (time - self.window.samples[-1, TIME])
+            point = self._answer.belief.values[: self._y].clip(plant.lower, plant.upper)
+            covariance = covariance + self._prior.covariance + np.diag(noise)
+        return Outlook.at_rest(time, point, covariance, self._ladder.nothing_watched)
+
+    def _extend(self, kept: Window | None, sample: Floats, values: Floats, force: Floats) -> None:
+        """Add the sample to what is kept of the window, with the on-line answer as its starting point."""
+        row, links = self._transcription.fresh_stage(values), self._transcription.columns.links
+        row[links : links + len(force)] = force
+        if kept is None or self.window is None:
+            self._guard.forget()
+            arrival = Gaussian(self._prior.mean[: len(force)].copy(), self._prior.covariance)
+            self.window, self._guess = Window(sample[None], arrival), Guess(sample[:1], row[None])
+        else:
+            self._guard.remember(self.window.samples[: -len(kept.samples)])
+            self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival)
+            self._guess = self._guess.followed_by(sample[TIME], row)
+        self.fit, self._expected, self._unsolved = None, None, True
+
+    def _solve(self, ahead: float) -> tuple[Belief, str]:
+        assert self.window is not None
+        self._expected, self._unsolved = None, False
+        try:
+            fit = self._ladder.solve(self.window, self._guess, ahead)
+        except SolveError as error:
+            return self._give_up(str(error), ahead), "prediction"
+        self._adopt(fit)
+        sds = standard_deviations(fit.spread.newest_root, fit.node_slopes(-1)[: self._plant.nz])
+        return Belief(fit.node_values(-1).copy(), sds, fit.spread.weights[-1]), "solve"
+
+    def _adopt(self, fit: Fit) -> None:
+        self.fit, self.window, self._guess = fit, fit.latest(self._settings.horizon + 1), fit.guess()
+
+    def _give_up(self, cause: str, ahead: float) -> Belief:
+        """The last rung: answer with the model's prediction, and start a new window from it."""
+        assert self.window is not None
+        plant, sample = self._plant, self.window.samples[-1].copy()
+        sample[self._rows.uses] = UNUSED
+        values = self._prior.mean.copy()
+        values[: self._y] = values[: self._y].clip(plant.lower, plant.upper)
+        self._prior = Gaussian(values, self._prior.covariance)
+        self._extend(None, sample, values, np.zeros(plant.nx))
+        self._unsolved = False
+        fit = self._ladder.attempt(self.window, self._guess, ahead, self._ladder.shapes)
+        if fit is None:  # If the state itself is what the model cannot bear, go back to the model's start.
+            start = self._transcription.fresh_stage(np.concatenate([self._initial_point, values[self._y :]]))
+            window = Window(sample[None], Gaussian(plant.initial_mean, plant.initial_covariance))
+            fit = self._ladder.attempt(window, Guess(sample[:1], start[None]), ahead, self._ladder.shapes)
+        if fit is not None:
+            self._adopt(fit)
+        self._ladder.fallback = f"The model's prediction answered, because no solver could: {cause}."
+        log.warning("%s: %s", plant.model.name, self._ladder.fallback)
+        root = posterior_root(self._prior.covariance, np.empty((0, plant.nx)), np.empty(0))
+        slopes = np.zeros((plant.nz, plant.nx)) if fit is None else fit.node_slopes(-1)[: plant.nz]
+        return Belief(values, standard_deviations(root, slopes), np.zeros(plant.ny))

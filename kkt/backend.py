@@ -1,0 +1,42 @@
+"""What the interior-point method asks of a back end. Vectors stay there; only these scalars come back."""
+
+from typing import NamedTuple, Protocol
+
+
+class Merit(NamedTuple):
+    objective: float  # with the barrier
+    violation: float  # the scaled 1-norm of the equations and links
+
+
+class Direction(NamedTuple):
+    slope: float  # of the objective along the step
+    decrement: float  # sum |residual * step|: for a likelihood, the step's square in standard deviations
+    size: float  # the largest step of a variable over its scale
+    complementarity: float
+    primal_limit: float  # the longest step that keeps the slacks positive, at most 1
+    dual_limit: float
+
+
+class Backend(Protocol):
+    """Holds an iterate, a trial point, a step and one factor of the KKT matrix."""
+
+    def factor(self, exact: bool, regularisation: float, bounds: bool) -> float:
+        """Factor at the iterate. Return the excess of negative eigenvalues, or NaN if singular.
+
+        Unless `exact`, the equations' curvature is left out (Gauss-Newton); unless `bounds`, the barrier's.
+        """
+
+    def evaluate(self, barrier: float) -> Merit:
+        """Evaluate the residuals at the iterate. Raises SolveError where they are not finite."""
+
+    def direction(self, barrier: float) -> Direction:
+        """Solve for the step that the held factor gives from the iterate's residuals."""
+
+    def move(self, primal_length: float, dual_length: float) -> None:
+        """Put the trial point that far along the step."""
+
+    def evaluate_trial(self, barrier: float) -> Merit:
+        """Evaluate the residuals at the trial point."""
+
+    def accept(self) -> None:
+        """Make the trial point the iterate."""

@@ -1,0 +1,80 @@
+"""Bounds as a logarithmic barrier. Each has a slack s > 0 and a multiplier z > 0, with s z = mu at a solution.
+
+The slack is carried beside its variable, since at an active bound it can be below that variable's rounding.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kkt.compiled import Floats, Indices, kernel
+from kkt.problem import Layout
+
+_RELAXATION = 1e-10  # of the scale, so that a variable that is fixed on its bound still has an interior
+_TO_BOUNDARY = 0.995
+
+Flags = NDArray[np.bool_]
+
+
+@kernel
+def move_inside(layout: Layout, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats) -> None:
+    """Put every variable `margin` times its scale inside its bounds, and give new bounds a multiplier."""
+    for k in range(len(iterate)):
+        if not bounded[k]:
+            for b in range(len(layout.bound_signs)):
+                iterate[k, layout.forces + b], iterate[k, layout.slacks + b] = 0.0, 1.0
+            continue
+        for b, i in enumerate(layout.bound_variables):
+            sign, least = layout.bound_signs[b], margin * min(scale[i], layout.bound_ranges[b])
+            iterate[k, i] += sign * max(least - _slack(layout, b, iterate[k, i], scale[i]), 0.0)
+        for b, i in enumerate(layout.bound_variables):
+            slack = max(_slack(layout, b, iterate[k, i], scale[i]), 1e-16 * scale[i])
+            iterate[k, layout.slacks + b] = slack
+            iterate[k, layout.forces + b] = max(iterate[k, layout.forces + b], mu / slack)
+
+
+@kernel
+def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
+    return layout.bound_signs[bound] * value - layout.bound_limits[bound] + _RELAXATION * scale
+
+
+@kernel
+def add_stiffness(layout: Layout, diagonal: Indices, iterate: Floats, stiffness: Floats, values: Floats) -> None:
+    """Add z / s to the Hessian, and keep it for the steps that use this factor."""
+    for k in range(len(iterate)):
+        for b, i in enumerate(layout.bound_variables):
+            stiffness[k, b] = iterate[k, layout.forces + b] / iterate[k, layout.slacks + b]
+            values[k, diagonal[i]] += 0.5 * stiffness[k, b]
+
+
+@kernel
+def add_barrier(layout: Layout, bounded: Flags, mu: float, iterate: Floats, residuals: Floats) -> float:
+    """Add the barrier's gradient to the residuals, and return its value."""
+    value = 0.0
+    for k in range(len(iterate)):
+        if bounded[k]:
+            for b, i in enumerate(layout.bound_variables):
+                slack = iterate[k, layout.slacks + b]
+                residuals[k, i] -= layout.bound_signs[b] * mu / slack
+                value -= mu * np.log(slack)
+    return value
+
+
+@kernel
+def complete_step(
+    layout: Layout, bounded: Flags, mu: float, stiffness: Floats, iterate: Floats, step: Floats
+) -> tuple[float, float, float]:
+    """Add the steps of s and z. Return how far each may go, and the largest s z after the whole step."""
+    primal, dual, complementarity = 1.0, 1.0, 0.0
+    for k in range(len(iterate)):
+        for b, i in enumerate(layout.bound_variables):
+            s, z = iterate[k, layout.slacks + b], iterate[k, layout.forces + b]
+            ds = layout.bound_signs[b] * step[k, i] if bounded[k] else 0.0
+            dz = mu / s - z - stiffness[k, b] * ds if bounded[k] else 0.0
+            step[k, layout.slacks + b], step[k, layout.forces + b] = ds, dz
+            reach = max(_TO_BOUNDARY, 1 - 1e3 * mu)
+            if ds < 0:
+                primal = min(primal, -reach * s / ds)
+            if dz < 0:
+                dual = min(dual, -reach * z / dz)
+            complementarity = max(complementarity, (s + ds) * (z + dz))
+    return primal, dual, complementarity

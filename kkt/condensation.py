@@ -1,0 +1,181 @@
+"""Remove each stage's interior variables with its own equations (Cervantes and Biegler, 2000).
+
+With u the linking and free variables, the equations make a stage's step S du + s0. What is left of the stage
+is the dense Hessian S'HS, a gradient, and the rows of S that lead to the next stage.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kkt.compiled import Floats, Indices, kernel
+from kkt.dense import symmetrise, transpose_multiply
+from kkt.derivatives import Pattern
+from kkt.problem import Layout, SolveError, Stage
+from kkt.sparse_lu import Pivots, add_rows, choose_pivots, factor, solve, solve_many, solve_transposed
+
+_KEPT_ORDERS = 4
+
+
+class Group(NamedTuple):
+    """The stages that share a pivot order, and their factors."""
+
+    pivots: Pivots
+    stages: Indices
+    factors: Floats
+
+
+class Condensation:
+    """The factors of all stages' equations."""
+
+    def __init__(self, stage: Stage, pattern: Pattern) -> None:
+        self._layout, self._pattern = stage.layout, pattern
+        self._reported = np.concatenate([stage.exit, stage.reported]).astype(np.uint32)
+        self._orders: list[Pivots] = []
+        self._groups: list[Group] = []
+
+    def factor(self, values: Floats, scale: Floats) -> tuple[Floats, Floats]:
+        """Return each stage's S'HS, and its rows of S for the exit and reported variables."""
+        self._values, self._groups = values, []
+        pending = np.arange(len(values))
+        for pivots in self._orders:
+            pending = self._factor_with(pivots, pending, scale)
+            if not len(pending):
+                break
+        while len(pending):
+            pivots = self._choose_pivots(values[pending[0]], scale)
+            pending, before = self._factor_with(pivots, pending, scale), len(pending)
+            if len(pending) == before:
+                raise SolveError("the equations are singular")
+            self._orders = [pivots, *self._orders[: _KEPT_ORDERS - 1]]
+
+        size = self._layout.interior
+        hessians = np.empty((len(values), size, size))
+        sensitivities = np.empty((len(values), len(self._reported), size))
+        for group in self._groups:
+            _project(self._pattern, group, values, self._reported, hessians, sensitivities)
+        return hessians, sensitivities
+
+    def condense(self, residuals: Floats, gradients: Floats, exits: Floats) -> None:
+        """Fill in each stage's reduced gradient, and the step of its exit if du = 0."""
+        for group in self._groups:
+            _condense(self._layout, self._pattern, group, self._values, residuals, gradients, exits)
+
+    def expand(self, residuals: Floats, exit_multipliers: Floats, step: Floats) -> None:
+        """Complete `step`, which holds du, with the interior variables and their multipliers."""
+        for group in self._groups:
+            _expand(self._layout, self._pattern, group, self._values, residuals, exit_multipliers, step)
+
+    def _factor_with(self, pivots: Pivots, stages: Indices, scale: Floats) -> Indices:
+        """Return the stages for which these pivots are not sound."""
+        factors = np.empty((len(stages), len(pivots.columns)))
+        sound = _factor_sound_ones(pivots, stages, self._values, scale, factors)
+        if sound:
+            self._groups.append(Group(pivots, stages[:sound], factors))
+        return stages[sound:]
+
+    def _choose_pivots(self, values: Floats, scale: Floats) -> Pivots:
+        undefined = np.flatnonzero(~np.isfinite(values[: len(self._pattern.equations)]))
+        if undefined.size:
+            raise SolveError("has no finite derivative", int(self._pattern.equations[undefined[0]]))
+        return choose_pivots(self._pattern, values, self._layout.interior, scale)
+
+
+@kernel
+def _factor_sound_ones(pivots: Pivots, stages: Indices, values: Floats, scale: Floats, factors: Floats) -> int:
+    """Move the stages that could be factored to the front, and count them."""
+    sound = 0
+    for i in range(len(stages)):
+        if factor(pivots, values[stages[i]], scale, factors[sound]):
+            stages[sound], stages[i] = stages[i], stages[sound]
+            sound += 1
+    return sound
+
+
+@kernel
+def _project(
+    pattern: Pattern, group: Group, values: Floats, reported: Indices, hessians: Floats, sensitivities: Floats
+) -> None:
+    equations, variables, rows, columns, _ = pattern
+    size, interior = hessians.shape[1], len(group.pivots.variables)
+    basis, coupling = np.zeros((size + interior, size)), np.zeros((interior, size))
+    left, right = np.empty_like(basis), np.empty_like(basis)
+    for j in range(size):
+        basis[j, j] = 1.0
+    for member, k in enumerate(group.stages):
+        for at in range(len(equations)):
+            if variables[at] < size:
+                coupling[equations[at], variables[at]] = values[k, at]
+        solve_many(group.pivots, group.factors[member], coupling, basis)
+        for i in range(len(reported)):
+            for j in range(size):
+                sensitivities[k, i, j] = basis[reported[i], j]
+
+        # S'HS is the symmetric part of 2 S'US, and only the rows of U that hold entries count.
+        upper = values[k, len(equations) :]
+        start = used = 0
+        total = np.empty(size)
+        for stop in range(1, len(rows) + 1):
+            if stop == len(rows) or rows[stop] != rows[start]:
+                for j in range(size):
+                    total[j] = 0.0
+                add_rows(upper, columns, np.intp(start), stop, basis, total)
+                for j in range(size):
+                    left[used, j], right[used, j] = basis[rows[start], j], total[j]
+                start, used = stop, used + 1
+        transpose_multiply(2.0, left[:used], right[:used], 0.0, hessians[k])
+        symmetrise(hessians[k])
+
+
+@kernel
+def _respond(pattern: Pattern, values: Floats, residuals: Floats, step: Floats, gradient: Floats) -> None:
+    """gradient = the residual gradient + H step."""
+    _, variables, rows, columns, _ = pattern
+    for i in range(len(gradient)):
+        gradient[i] = residuals[i]
+    for at in range(len(rows)):
+        entry = values[np.uintp(len(variables) + at)]
+        gradient[rows[at]] += entry * step[columns[at]]
+        gradient[columns[at]] += entry * step[rows[at]]
+
+
+@kernel
+def _condense(
+    layout: Layout, pattern: Pattern, group: Group, values: Floats, residuals: Floats,
+    gradients: Floats, exits: Floats,
+) -> None:  # fmt: skip
+    equations, variables = pattern.equations, pattern.variables
+    step, gradient = np.zeros(layout.duals), np.empty(layout.duals)
+    multipliers = np.empty(layout.links - layout.duals)
+    for member, k in enumerate(group.stages):
+        solve(group.pivots, group.factors[member], residuals[k, layout.duals :], step)
+        _respond(pattern, values[k], residuals[k], step, gradient)
+        solve_transposed(group.pivots, group.factors[member], gradient, multipliers)
+        for at in range(len(equations)):
+            if variables[at] < layout.interior:
+                gradient[variables[at]] += values[k, at] * multipliers[equations[at]]
+        for j in range(layout.interior):
+            gradients[k, j] = gradient[j]
+        for j in range(layout.free):
+            exits[k, j] = step[layout.exit[j]]
+
+
+@kernel
+def _expand(
+    layout: Layout, pattern: Pattern, group: Group, values: Floats, residuals: Floats,
+    exit_multipliers: Floats, steps: Floats,
+) -> None:  # fmt: skip
+    equations, variables = pattern.equations, pattern.variables
+    gradient, violations = np.empty(layout.duals), np.empty(layout.links - layout.duals)
+    for member, k in enumerate(group.stages):
+        step = steps[k]
+        for i in range(len(violations)):
+            violations[i] = residuals[k, layout.duals + i]
+        for at in range(len(equations)):
+            if variables[at] < layout.interior:
+                violations[equations[at]] += values[k, at] * step[variables[at]]
+        solve(group.pivots, group.factors[member], violations, step)
+        _respond(pattern, values[k], residuals[k], step, gradient)
+        for j in range(layout.free):
+            gradient[layout.exit[j]] -= exit_multipliers[k, j]
+        solve_transposed(group.pivots, group.factors[member], gradient, step[layout.duals :])

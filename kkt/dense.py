@@ -1,0 +1,186 @@
+"""BLAS and LAPACK for kernels, on row-major matrices.
+
+Numba's own `linalg` raises on failure, lacks LDL' and is slow to compile. Routines are bound by name,
+because a kernel that holds an address cannot be cached.
+"""
+
+import functools
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+import threadpoolctl
+from numba import types
+from numba.extending import get_cython_function_address
+
+from kkt.compiled import Floats, kernel
+
+_PLAIN, _TRANSPOSED, _UPPER, _RIGHT = map(ord, "NTUR")
+_SMALL = 512  # multiplications below which a library call costs more than a loop
+
+
+def _bind(library: str, name: str, pointers: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(f"asmhe_{name}", address)
+    return types.ExternalFunction(f"asmhe_{name}", types.void(*[types.intp] * pointers))
+
+
+_dgemm = _bind("blas", "dgemm", 13)
+_dtrsm = _bind("blas", "dtrsm", 11)
+_dgetrf = _bind("lapack", "dgetrf", 6)
+_dgetri = _bind("lapack", "dgetri", 7)
+_dpotrf = _bind("lapack", "dpotrf", 5)
+_dsytrf = _bind("lapack", "dsytrf", 8)
+
+
+@functools.cache
+def use_one_blas_thread() -> None:
+    """Blocks are too small to gain from threads, which would fight the ranks and the event loop."""
+    threadpoolctl.threadpool_limits(1, user_api="blas")
+
+
+@kernel
+def _address(array: Any) -> int:
+    return np.intp(array.ctypes.data)  # type: ignore[return-value]
+
+
+@kernel
+def _keep_alive(words: Any, reals: Floats) -> None:
+    """Numba frees an array after its last use by name, which must not come before Fortran has read it."""
+
+
+@kernel
+def _gemm(factor: float, a: Floats, flip_a: int, b: Floats, flip_b: int, keep: float, out: Floats) -> None:
+    words = np.empty(8, np.int32)  # Fortran takes every argument by address
+    words[0], words[1], words[2], words[3] = flip_b, flip_a, out.shape[1], out.shape[0]
+    words[4] = a.shape[1] if flip_a == _PLAIN else a.shape[0]
+    words[5], words[6] = b.shape[1], a.shape[1]
+    reals = np.empty(2)
+    reals[0], reals[1] = factor, keep
+    w, r = _address(words), _address(reals)
+    _dgemm(w, w + 4, w + 8, w + 12, w + 16, r, _address(b), w + 20, _address(a), w + 24, r + 8,
+           _address(out), w + 8)  # fmt: skip
+    _keep_alive(words, reals)
+
+
+@kernel
+def multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
+    """out = factor a b + keep out, where keep is 0 or 1."""
+    rows, columns = out.shape
+    if rows > 1 and a.size * columns > _SMALL:
+        _gemm(factor, a, np.int64(_PLAIN), b, np.int64(_PLAIN), keep, out)
+        return
+    for i in range(rows):
+        if keep == 0:
+            for j in range(columns):
+                out[i, j] = 0.0
+        for k in range(a.shape[1]):
+            entry = factor * a[i, k]
+            for j in range(columns):
+                out[i, j] += entry * b[k, j]
+
+
+@kernel
+def multiply_by_transpose(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
+    """out = factor a b' + keep out, where keep is 0 or 1."""
+    rows, columns = out.shape
+    if rows > 1 and a.size * columns > _SMALL:
+        _gemm(factor, a, np.int64(_PLAIN), b, np.int64(_TRANSPOSED), keep, out)
+        return
+    for i in range(rows):
+        for j in range(columns):
+            total = 0.0
+            for k in range(a.shape[1]):
+                total += a[i, k] * b[j, k]
+            out[i, j] = factor * total + (out[i, j] if keep else 0.0)
+
+
+@kernel
+def transpose_multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
+    """out = factor a' b + keep out, where keep is 0 or 1."""
+    rows, columns = out.shape
+    if a.size * columns > _SMALL:
+        _gemm(factor, a, np.int64(_TRANSPOSED), b, np.int64(_PLAIN), keep, out)
+        return
+    for i in range(rows):
+        for j in range(columns):
+            total = 0.0
+            for k in range(a.shape[0]):
+                total += a[k, i] * b[k, j]
+            out[i, j] = factor * total + (out[i, j] if keep else 0.0)
+
+
+@kernel
+def copy_into(source: Floats, target: Floats) -> None:
+    """As `target[:] = source`, which is ten times slower to compile and to run."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@kernel
+def symmetrise(matrix: Floats) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i] = 0.5 * (matrix[i, j] + matrix[j, i])
+
+
+@kernel
+def invert(matrix: Floats) -> bool:
+    """Invert in place, exchanging columns to pivot. False if the matrix is singular."""
+    size = len(matrix)
+    words = np.empty(3 + size, np.int32)
+    work = np.empty(32 * size)
+    words[0], words[1] = size, len(work)
+    w = _address(words)
+    _dgetrf(w, w, _address(matrix), w, w + 12, w + 8)
+    if words[2] != 0:
+        return False
+    _dgetri(w, _address(matrix), w, w + 12, _address(work), w + 4, w + 8)
+    _keep_alive(words, work)
+    return True
+
+
+@kernel
+def cholesky(matrix: Floats) -> bool:
+    """Overwrite the lower triangle with L, where matrix = L L'. False unless positive definite."""
+    if len(matrix) == 0:
+        return True
+    words = np.empty(3, np.int32)
+    words[0], words[1] = _UPPER, len(matrix)
+    w = _address(words)
+    _dpotrf(w, w + 4, _address(matrix), w + 4, w + 8)
+    return words[2] == 0
+
+
+@kernel
+def divide_by_lower(lower: Floats, rows: Floats) -> None:
+    """Overwrite `rows` with inv(L) rows."""
+    if rows.size == 0:
+        return
+    words = np.empty(5, np.int32)
+    words[0], words[1], words[2], words[3], words[4] = _RIGHT, _UPPER, _PLAIN, rows.shape[1], len(rows)
+    one = np.ones(1)
+    w = _address(words)
+    _dtrsm(w, w + 4, w + 8, w + 8, w + 12, w + 16, _address(one), _address(lower), w + 16,
+           _address(rows), w + 12)  # fmt: skip
+    _keep_alive(words, one)
+
+
+@kernel
+def count_negative_eigenvalues(matrix: Floats) -> int:
+    """By Bunch and Kaufman's LDL' of a symmetric matrix, which is overwritten."""
+    size = len(matrix)
+    words = np.empty(4 + size, np.int32)
+    work = np.empty(64 * size)
+    words[0], words[1], words[2] = _UPPER, size, len(work)
+    w = _address(words)
+    _dsytrf(w, w + 4, _address(matrix), w + 4, w + 16, _address(work), w + 8, w + 12)
+    _keep_alive(words, work)
+    halves = 0
+    for i in range(size):
+        if words[4 + i] < 0:
+            halves += 1  # one row of a 2 by 2 pivot, which has one eigenvalue of each sign
+        elif matrix[i, i] < 0:
+            halves += 2
+    return halves // 2

@@ -1,0 +1,31 @@
+"""Remove each condensed stage's free variables f, leaving a span in the linking variables x alone."""
+
+import numpy as np
+
+from kkt.compiled import Floats
+
+
+class FreeVariables:
+    """With H the stage's Hessian and B = d exit / d f, the free step is  inv(H_ff) (B' m - g_f - H_fx dx)."""
+
+    def __init__(self, hessians: Floats, sensitivities: Floats, linking: int) -> None:
+        """Raises LinAlgError if H_ff is singular."""
+        x, f = slice(linking), slice(linking, None)
+        self._linking = linking
+        self._inverse = np.linalg.inv(hessians[:, f, f])
+        self._gain = -self._inverse @ hessians[:, f, x]
+        self._effect = sensitivities[:, x, f]
+        self.negative_eigenvalues = int((np.linalg.eigvalsh(hessians[:, f, f]) < 0).sum())
+        self.transitions = sensitivities[:, x, x] + self._effect @ self._gain
+        self.hessians = hessians[:, x, x] + hessians[:, x, f] @ self._gain
+        self.covariances = self._effect @ self._inverse @ self._effect.mT
+
+    def condense(self, gradients: Floats, exits: Floats) -> None:
+        free = gradients[:, self._linking :]
+        gradients[:, : self._linking] += np.vecmat(free, self._gain)
+        exits -= np.matvec(self._effect, np.matvec(self._inverse, free))
+
+    def expand(self, gradients: Floats, exit_multipliers: Floats, step: Floats) -> None:
+        pull = np.vecmat(exit_multipliers, self._effect) - gradients[:, self._linking :]
+        free = np.matvec(self._gain, step[:, : self._linking]) + np.matvec(self._inverse, pull)
+        step[:, self._linking : gradients.shape[1]] = free

@@ -1,0 +1,50 @@
+"""The filter line search of Waechter and Biegler (Math. Program. 106, 2006), with their constants."""
+
+import math
+
+from kkt.backend import Backend, Direction, Merit
+from kkt.problem import SolveError
+
+_MARGIN = 1e-5
+_ARMIJO = 1e-8
+_SHORTEST = 1e-7
+_LOCAL = 1e-5  # a step this small, in size and decrement, changes the merit by little more than its rounding
+
+
+class FilterLineSearch:
+    """Accepts a point that improves the objective or the violation on every earlier one."""
+
+    def __init__(self, backend: Backend, barrier: float) -> None:
+        self._backend, self._barrier = backend, barrier
+        self.merit = backend.evaluate(barrier)
+        self._nearly_feasible = 1e-4 * max(1.0, self.merit.violation)
+        self._filter = [Merit(-math.inf, 1e4 * max(1.0, self.merit.violation))]
+
+    def advance(self, step: Direction) -> float:
+        """Move the back end along its step, and return the length taken."""
+        length = step.primal_limit
+        while length >= _SHORTEST * step.primal_limit:
+            self._backend.move(length, step.dual_limit)
+            trial = self._backend.evaluate_trial(self._barrier)
+            if math.isfinite(trial.objective + trial.violation) and self._accepts(trial, step, length):
+                self._backend.accept()
+                self.merit = trial
+                return length
+            length /= 2
+        raise SolveError("no step improves on the last iterate")
+
+    def _accepts(self, trial: Merit, step: Direction, length: float) -> bool:
+        if length * step.size < _LOCAL and length * length * step.decrement < _LOCAL:
+            return length == step.primal_limit
+        for entry in self._filter:
+            if trial.objective >= entry.objective and trial.violation >= entry.violation:
+                return False
+        objective, violation = self.merit
+        descends = step.slope < 0 and length * min(-step.slope, 1e100) ** 2.3 > min(violation, 1e100) ** 1.1
+        if descends and violation <= self._nearly_feasible:
+            return trial.objective <= objective + _ARMIJO * length * step.slope + 1e-13 * abs(objective)
+        envelope = Merit(objective - _MARGIN * violation, (1 - _MARGIN) * violation)
+        if trial.objective <= envelope.objective or trial.violation <= envelope.violation:
+            self._filter.append(envelope)
+            return True
+        return False

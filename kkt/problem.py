@@ -1,0 +1,115 @@
+"""The staged NLP: a chain of stages k = 0 .. K-1 that share one structure and differ in their data.
+
+    minimise    sum_k cost(s_k, data_k) + 1/2 sum_k w_k' inv(Q_k) w_k
+    subject to  equations(s_k, data_k) = 0                  one for each interior variable
+                x_0 = entry_mean + w_0                      Q_0 = entry_covariance
+                x_k = s_{k-1}[exit] + w_k                   Q_k = diag(slack_variances[k - 1])
+                lower <= s_k <= upper                       where bounded[k]
+
+with s_k = (x_k, free variables, interior variables). Each Q may be singular, because it is never
+inverted: w_k = Q_k l_k, where l_k is the multiplier of the equation that defines x_k.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from numpy.typing import NDArray
+
+from kkt.compiled import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One function applied at several points of a stage. Each index table has a row per point.
+
+    `function` maps (variables, data) to (equations, cost). A third output, if any, stands in for the
+    Hessian of the cost. Contributions to the same equation add up.
+    """
+
+    function: casadi.Function
+    variables: Indices
+    data: Indices
+    equations: Indices
+
+
+class Layout(NamedTuple):
+    """Where things are in a stage's row of an iterate, a step or a residual.
+
+        | linking | free | interior | equation multipliers | link multipliers | bound multipliers | slacks |
+        0        free   interior   duals                  links              forces              slacks   end
+
+    Bound b reads `bound_signs[b] * s[bound_variables[b]] >= bound_limits[b]`.
+    """
+
+    free: int
+    interior: int
+    duals: int
+    links: int
+    forces: int
+    slacks: int
+    end: int
+    exit: Indices
+    bound_variables: Indices
+    bound_signs: Floats
+    bound_limits: Floats
+    bound_ranges: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The structure that all stages share."""
+
+    linking: int
+    free: int
+    terms: tuple[Term, ...]
+    exit: Indices  # the variables that become the next stage's linking variables
+    lower: Floats
+    upper: Floats
+    nominal: Floats  # the least magnitude by which each variable is scaled
+    reported: Indices  # the variables whose sensitivities a solution carries, after those of `exit`
+
+    @cached_property
+    def layout(self) -> Layout:
+        below, above = np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
+        variables, bounds = len(self.nominal), len(below) + len(above)
+        interior = variables - self.linking - self.free
+        widths = [self.linking, self.free, interior, interior, self.linking, bounds, bounds]
+        free, interior, duals, links, forces, slacks, end = np.cumsum(widths).tolist()
+        return Layout(
+            free, interior, duals, links, forces, slacks, end,
+            exit=self.exit.astype(np.uint32),
+            bound_variables=np.concatenate([below, above]).astype(np.uint32),
+            bound_signs=np.repeat([1.0, -1.0], [len(below), len(above)]),
+            bound_limits=np.concatenate([self.lower[below], -self.upper[above]]),
+            bound_ranges=(self.upper - self.lower)[np.concatenate([below, above])],
+        )  # fmt: skip
+
+
+class Problem(NamedTuple):
+    """The numbers of one chain. The first three have a row per stage."""
+
+    data: Floats
+    bounded: NDArray[np.bool_]
+    slack_variances: Floats  # of the link that follows the stage; the last row is not used
+    entry_mean: Floats
+    entry_covariance: Floats
+
+
+class Solution(NamedTuple):
+    """A solution and its linearisation, in which bounds exert their forces but add no stiffness."""
+
+    iterate: Floats  # a row per stage, as in `Layout`
+    sensitivities: Floats  # d (exit, reported) / d (linking, free) for each stage
+    exit_covariance: Floats  # the inverse reduced Hessian of the last stage's exit
+    iterations: int
+
+
+class SolveError(Exception):
+    """A solve that failed. `equation` is the stage's equation at fault, where one is known."""
+
+    def __init__(self, cause: str, equation: int | None = None) -> None:
+        super().__init__(cause)
+        self.equation = equation

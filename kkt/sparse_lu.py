@@ -1,0 +1,165 @@
+"""Sparse LU of a stage's equations in its interior variables, with pivots chosen once and reused."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.linalg import splu
+
+from kkt.compiled import Floats, Indices, kernel
+from kkt.derivatives import Pattern
+from kkt.problem import SolveError
+
+_MOST_GROWTH = 1e7  # of a scaled entry of U over its pivot; Newton's iteration makes good the lost digits
+
+
+class Pivots(NamedTuple):
+    """A pivot order and the pattern of L + U under it, by rows. Columns are a stage's variable numbers."""
+
+    equations: Indices
+    variables: Indices
+    starts: Indices
+    diagonals: Indices
+    columns: Indices
+    pivot_of: Indices  # the inverse of `variables`
+    sources: Indices  # each entry's place among the Jacobian's values, or -1 for fill
+
+
+def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -> Pivots:
+    """Let SuperLU order one stage's matrix. Its interior variables start at `first`."""
+    size = len(scale) - first
+    places = np.flatnonzero(pattern.variables >= first)
+    rows, columns = pattern.equations[places].astype(int), pattern.variables[places].astype(int) - first
+    entries = values[places] * scale[first:][columns]
+    largest = np.zeros(size)
+    np.maximum.at(largest, rows, np.abs(entries))
+    if not largest.all():
+        raise SolveError("does not fix any unknown here", int(np.argmin(largest)))
+    # Transposed, so that SuperLU's row exchanges bound the growth along our rows.
+    transposed = scipy.sparse.csc_array((entries / largest[rows], (columns, rows)), shape=(size, size))
+    try:
+        orderings = [splu(transposed, order, diag_pivot_thresh=1e-3) for order in ("MMD_AT_PLUS_A", "COLAMD")]
+    except RuntimeError:
+        transposed.eliminate_zeros()
+        unmatched = np.flatnonzero(maximum_bipartite_matching(transposed.tocsr(), perm_type="row") < 0)
+        if unmatched.size:
+            raise SolveError("does not fix an unknown of its own here", int(unmatched[0])) from None
+        raise SolveError("the equations are singular") from None
+    best = min(orderings, key=lambda factor: factor.L.nnz + factor.U.nnz)
+    permuted = scipy.sparse.csr_array((places + 1, (best.perm_c[rows], best.perm_r[columns])), (size, size))
+    return _with_fill(permuted, np.argsort(best.perm_c), np.argsort(best.perm_r) + first)
+
+
+def _with_fill(permuted: scipy.sparse.csr_array, equations: Indices, variables: Indices) -> Pivots:
+    size = len(equations)
+    uppers: list[list[int]] = []
+    starts, diagonals, columns, sources = [0], [], [], []
+    for i in range(size):
+        span = slice(*permuted.indptr[i : i + 2])
+        source = dict(zip(permuted.indices[span].tolist(), permuted.data[span].tolist(), strict=True))
+        pending, lower = {i, *source}, []
+        while (column := min(pending)) < i:
+            pending.remove(column)
+            pending.update(uppers[column])
+            lower.append(column)
+        uppers.append(sorted(pending)[1:])
+        row = [*lower, i, *uppers[i]]
+        diagonals.append(starts[-1] + len(lower))
+        starts.append(starts[-1] + len(row))
+        columns += row
+        sources += [source.get(column, 0) - 1 for column in row]
+    pivot_of = np.zeros(variables.max() + 1, int)
+    pivot_of[variables] = np.arange(size)
+    tables = (equations, variables, starts, diagonals, variables[columns], pivot_of)
+    return Pivots(*(np.array(table, np.uint32) for table in tables), np.array(sources, np.int32))  # type: ignore[call-arg]
+
+
+@kernel
+def factor(pivots: Pivots, values: Floats, scale: Floats, lu: Floats) -> bool:
+    """Fill `lu`, with the reciprocals of the pivots on its diagonal. False if a pivot is not sound."""
+    _, variables, starts, diagonals, columns, pivot_of, sources = pivots
+    one = np.uint32(1)
+    row = np.empty(len(scale))
+    for i in range(len(variables)):
+        for at in range(starts[i], starts[i + 1]):
+            row[columns[at]] = values[sources[at]] if sources[at] >= 0 else 0.0
+        for at in range(starts[i], diagonals[i]):
+            k = pivot_of[columns[at]]
+            lu[at] = multiplier = row[columns[at]] * lu[diagonals[k]]
+            for above in range(diagonals[k] + one, starts[k + one]):
+                row[columns[above]] -= multiplier * lu[above]
+        rest = 0.0
+        for at in range(diagonals[i] + one, starts[i + 1]):
+            lu[at] = row[columns[at]]
+            rest += abs(lu[at]) * scale[columns[at]]
+        pivot = row[variables[i]]
+        if not rest < _MOST_GROWTH * abs(pivot) * scale[variables[i]]:
+            return False
+        lu[diagonals[i]] = 1 / pivot
+    return True
+
+
+@kernel
+def solve(pivots: Pivots, lu: Floats, residuals: Floats, step: Floats) -> None:
+    """Set the interior of `step` to -inv(G) residuals."""
+    equations, variables, starts, diagonals, columns, _, _ = pivots
+    for i in range(len(variables)):
+        total = -residuals[equations[i]]
+        for at in range(starts[i], diagonals[i]):
+            total -= lu[at] * step[columns[at]]
+        step[variables[i]] = total
+    for i in range(len(variables) - 1, -1, -1):
+        total = step[variables[i]]
+        for at in range(diagonals[i] + np.uint32(1), starts[i + 1]):
+            total -= lu[at] * step[columns[at]]
+        step[variables[i]] = total * lu[diagonals[i]]
+
+
+@kernel
+def solve_transposed(pivots: Pivots, lu: Floats, gradient: Floats, multipliers: Floats) -> None:
+    """Set `multipliers` to -inv(G') times the interior of `gradient`, which is overwritten."""
+    equations, variables, starts, diagonals, columns, _, _ = pivots
+    for i in range(len(variables)):
+        gradient[variables[i]] = value = gradient[variables[i]] * lu[diagonals[i]]
+        for at in range(diagonals[i] + np.uint32(1), starts[i + 1]):
+            gradient[columns[at]] -= lu[at] * value
+    for i in range(len(variables) - 1, -1, -1):
+        value = gradient[variables[i]]
+        multipliers[equations[i]] = -value
+        for at in range(starts[i], diagonals[i]):
+            gradient[columns[at]] -= lu[at] * value
+
+
+@kernel
+def solve_many(pivots: Pivots, lu: Floats, residuals: Floats, steps: Floats) -> None:
+    """As `solve`, for every column of `residuals` at once."""
+    equations, variables, starts, diagonals, columns, _, _ = pivots
+    total = np.empty(steps.shape[1])
+    for i in range(len(variables)):
+        for j in range(len(total)):
+            total[j] = residuals[equations[i], j]
+        add_rows(lu, columns, np.intp(starts[i]), np.intp(diagonals[i]), steps, total)
+        for j in range(len(total)):
+            steps[variables[i], j] = -total[j]
+    for i in range(len(variables) - 1, -1, -1):
+        for j in range(len(total)):
+            total[j] = -steps[variables[i], j]
+        add_rows(lu, columns, diagonals[i] + 1, np.intp(starts[i + 1]), steps, total)
+        for j in range(len(total)):
+            steps[variables[i], j] = -total[j] * lu[diagonals[i]]
+
+
+@kernel
+def add_rows(weights: Floats, rows: Indices, start: int, stop: int, matrix: Floats, total: Floats) -> None:
+    """total += weights[i] matrix[rows[i]] for i in start..stop, four rows to one pass over `total`."""
+    while start + 4 <= stop:
+        a, b, c, d = weights[start], weights[start + 1], weights[start + 2], weights[start + 3]
+        p, q, r, s = rows[start], rows[start + 1], rows[start + 2], rows[start + 3]
+        for j in range(len(total)):
+            total[j] += a * matrix[p, j] + b * matrix[q, j] + c * matrix[r, j] + d * matrix[s, j]
+        start += 4
+    for at in range(start, stop):
+        a, p = weights[at], rows[at]
+        for j in range(len(total)):
+            total[j] += a * matrix[p, j]
