@@ -42,7 +42,8 @@ def compare(name: str) -> None:
     horizon = estimator.settings.horizon
     baseline = IpoptWindow(model, horizon)
     readings, inputs = (
-        np.array([[values[key] for key in names] for _, values in samples]) for names in (model.sensors, model.inputs)
+        np.array([[values[key] for key in names] for _, values in samples])
+        for names in (model.sensors, model.inputs)
     )
     updates, cycles, windows = [], [], []
     for time, values in samples:
@@ -54,7 +55,7 @@ def compare(name: str) -> None:
         updates.append(answered - started)
         # The baseline is given the arrival cost for nothing.
         tracker = estimator._tracker
-        windows.append((tracker.window.arrival, tracker.fit.node_values(-1)[: len(model.states)].copy()))
+        windows.append((tracker.window.arrival, tracker.solved.node_values(-1)[: len(model.states)].copy()))
 
     solves, iterations, distance = [], [], 0.0
     for k, ((mean, covariance), ours) in enumerate(windows[horizon:]):
@@ -65,10 +66,11 @@ def compare(name: str) -> None:
         iterations.append(baseline.statistics()["iter_count"])
         distance = max(distance, np.abs((theirs[: len(ours)] - ours) / covariance.diagonal() ** 0.5).max())
 
-    print(f"{name}: horizon {horizon}; IPOPT takes {np.median(iterations):g} iterations and agrees to {distance:.0e} sd")
+    print(f"{name}: IPOPT takes {np.median(iterations):g} iterations and agrees to {distance:.0e} sd")
     for label, seconds in (("IPOPT", solves), ("cycle", cycles[horizon:]), ("update", updates[horizon:])):
         p50, p99, most = np.percentile(seconds, [50, 99, 100]) * 1e3
-        print(f"  {label:7} p50 {p50:9.3f}  p99 {p99:9.3f}  max {most:9.3f} ms  {np.median(solves) * 1e3 / p50:7.1f} x")
+        ratio = np.median(solves) * 1e3 / p50
+        print(f"  {label:7} p50 {p50:9.3f}  p99 {p99:9.3f}  max {most:9.3f} ms  {ratio:7.1f} x")
 
 
 def column_peak_megabytes() -> float:
@@ -83,7 +85,9 @@ def time_starts() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for label in ("first start, compiling", "later start"):
             started = perf_counter()
-            subprocess.run([sys.executable, "-c", FIRST_ESTIMATE], env=environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+            subprocess.run(
+                [sys.executable, "-c", FIRST_ESTIMATE], env=environ | {"NUMBA_CACHE_DIR": cache}, check=True
+            )
             print(f"{label}: {perf_counter() - started:.1f} s to the reactor's first estimate")
 
 

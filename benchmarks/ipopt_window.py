@@ -65,11 +65,15 @@ class IpoptWindow:
         limited, free = [*states, *model.algebraics.values()], [np.inf] * (nx + nz)
         self._lower = stacked([record.min for record in limited], [-np.inf] * (nx + nz), -np.inf)
         self._upper = stacked([record.max for record in limited], free, np.inf)
-        node = model.initial_state()(parameters).elements() + [each.guess for each in model.algebraics.values()]
+        node = model.initial_state()(parameters).elements() + [
+            each.guess for each in model.algebraics.values()
+        ]
         self._start = {"x0": stacked(node, node, 0.0)}
         self._node, self._stage = nx + nz, (1 + points) * (nx + nz) + nx
 
-    def solve(self, readings: np.ndarray, inputs: np.ndarray, mean: np.ndarray, information: np.ndarray) -> np.ndarray:
+    def solve(
+        self, readings: np.ndarray, inputs: np.ndarray, mean: np.ndarray, information: np.ndarray
+    ) -> np.ndarray:
         """Readings and inputs have a row per sample. Return the newest states and algebraics."""
         data = np.concatenate([readings.ravel(), inputs.ravel(), mean, information.ravel()])
         result = self._solver(p=data, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0, **self._start)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from estimator.health import HEALTH_NAMES, MISFIT
-from estimator.plant import Plant
+from estimator.modelling.plant import Plant
 from kkt.compiled import Floats
 
 Record = TypeVar("Record")
@@ -138,7 +138,9 @@ class Estimate:
         return Value(self._values.item(i), self._sds.item(i))
 
 
-def _reading(measured: float, predicted: float, weight: float, health: float, offset: float, misfit: float) -> Reading:
+def _reading(
+    measured: float, predicted: float, weight: float, health: float, offset: float, misfit: float
+) -> Reading:
     return Reading(
         None if math.isnan(measured) else measured,
         predicted,

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from estimator.clock import Clock, Time
 from estimator.errors import SampleError
 from estimator.estimate import Estimate, Names, Timing
-from estimator.plant import Plant
-from estimator.samples import SampleRows
+from estimator.intake.clock import Clock, Time
+from estimator.intake.samples import SampleRows
+from estimator.modelling.plant import Plant
 from estimator.settings import resolve_settings
 from estimator.tracker import Tracker
 from plant_models import Model
@@ -45,9 +45,9 @@ class Estimator:
         started, tracker = perf_counter(), self._tracker
         place, clock = self._clock.place(time, restart)
         sample = self._rows.read(place.time, values)
-        if place.merges and self.estimate and tracker.repeats(sample, place.index):
+        if place.merges and self.estimate and tracker.repeats(sample, place.position):
             return self.estimate
-        if place.restarts or place.index == len(self._clock.times):
+        if place.restarts or place.position == len(self._clock.times):
             belief, report, step, open_loop = tracker.append(sample, place.restarts)
         else:
             belief, report, step, open_loop = tracker.merge(sample, place)
@@ -55,13 +55,26 @@ class Estimator:
         self._follow_window()
 
         incident = tracker.take_incident()
-        status, reason = ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
-        within_bounds = np.minimum(np.maximum(belief.values[: len(belief.sds)], self._plant.lower), self._plant.upper)
+        status, reason = (
+            ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
+        )
+        within_bounds = np.minimum(
+            np.maximum(belief.values[: len(belief.sds)], self._plant.lower), self._plant.upper
+        )
         sequence = self.estimate.sequence + 1 if self.estimate else 1
         timing = Timing(perf_counter() - started, self._background_seconds)
         self._background_seconds = 0.0
         self.estimate = Estimate(
-            sequence, clock.newest, status, reason, step, timing, self._names, within_bounds, belief.sds, report
+            sequence,
+            clock.newest,
+            status,
+            reason,
+            step,
+            timing,
+            self._names,
+            within_bounds,
+            belief.sds,
+            report,
         )
         return self.estimate
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from estimator.intake.samples import ABSURD, UNUSED, USED
 from estimator.losses import OUT_OF_REACH
-from estimator.plant import Plant
-from estimator.samples import ABSURD, UNUSED, USED
+from estimator.modelling.plant import Plant
 from kkt.compiled import Floats, kernel
-from kkt.dense import multiply
+from kkt.linear.dense import multiply
 
 HEALTH_NAMES = ("ok", "suspect", "rejected", "missing")
 OK, SUSPECT, REJECTED, MISSING = range(4)
@@ -42,7 +42,9 @@ class SensorHealth:
         """Return three rows: each reading's use, its 1/sd if used, and its innovation in predicted sds."""
         return _screen(self._facts, self.record, readings, predicted, slopes, covariance)
 
-    def judge(self, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats, weights: Floats) -> Floats:
+    def judge(
+        self, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats, weights: Floats
+    ) -> Floats:
         """Add the readings to the record, and return their report."""
         return _judge(self._facts, self.record, readings, predicted, screening, fitted, weights)
 
@@ -81,9 +83,14 @@ def _screen(
 
 @kernel
 def _judge(
-    facts: Floats, record: Floats, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats,
+    facts: Floats,
+    record: Floats,
+    readings: Floats,
+    predicted: Floats,
+    screening: Floats,
+    fitted: Floats,
     weights: Floats,
-) -> Floats:  # fmt: skip
+) -> Floats:
     report = np.empty((6, len(readings)))
     for j, reading in enumerate(readings):
         use, surprise, health = screening[0, j], screening[2, j], MISSING

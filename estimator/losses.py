@@ -24,7 +24,9 @@ def shape(name: str, constants: Sequence[float] | None = None) -> tuple[float, .
     if len(given) != len(usual):
         wanted = f"{len(usual)}, such as {', '.join(f'{value:g}' for value in usual)}" if usual else "none"
         raise ValueError(f"has {len(given)} number(s), but the {name} loss takes {wanted}.")
-    if not all(0 < value < 1e50 for value in given) or (len(given) == 3 and not given[0] <= given[1] < given[2]):
+    if not all(0 < value < 1e50 for value in given) or (
+        len(given) == 3 and not given[0] <= given[1] < given[2]
+    ):
         raise ValueError(f"is {', '.join(f'{value:g}' for value in given)}. Give positive, rising numbers.")
     return (given[0], 0.0, 1.0) if name == "fair" else (*given, *OUT_OF_REACH[len(given) :])
 

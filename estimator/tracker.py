@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.clock import Placement
-from estimator.covariance import posterior_root, standard_deviations
-from estimator.fit import Fit, Guess
+from estimator.background.covariance import posterior_root, standard_deviations
+from estimator.background.ladder import Ladder, log
+from estimator.background.lockout import LockoutGuard
+from estimator.background.outlook import Outlook
+from estimator.background.solved import Guess, SolvedWindow
+from estimator.background.window import JITTER, Gaussian, Mesher, Window
 from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth
-from estimator.ladder import Ladder, log
-from estimator.lockout import LockoutGuard
+from estimator.intake.clock import Placement
+from estimator.intake.samples import TIME, UNUSED, SampleRows
 from estimator.losses import loss
-from estimator.online import Belief, Expectation, OnlineStep
-from estimator.outlook import Outlook
-from estimator.plant import Plant
-from estimator.samples import TIME, UNUSED, SampleRows
+from estimator.modelling.plant import Plant
+from estimator.modelling.transcription import Transcription
+from estimator.online.step import Belief, Expectation, OnlineStep
 from estimator.settings import Settings, sensor_losses
-from estimator.transcription import Transcription
-from estimator.window import JITTER, Gaussian, Mesher, Window
 from kkt import SolveError, Solver
 from kkt.compiled import Floats
 
@@ -30,7 +30,7 @@ class Answer(NamedTuple):
 
 
 class Tracker:
-    """Between samples, `fit` is the solution of `window`, or None if there is none yet."""
+    """Between samples, `solved` is the solution of `window`, or None if there is none yet."""
 
     def __init__(self, plant: Plant, rows: SampleRows, settings: Settings) -> None:
         self._plant, self._rows, self._settings = plant, rows, settings
@@ -38,7 +38,7 @@ class Tracker:
         self._transcription = Transcription(plant, settings.collocation_points)
         self._mesher = Mesher(self._transcription, rows, settings)
         self.solver = Solver(self._transcription.stage, settings.time_limit)
-        self._ladder = Ladder(self._transcription, self._mesher, self.solver, shapes)
+        self._ladder = Ladder(self._transcription, self._mesher, self.solver, shapes, settings.horizon)
         self._health = SensorHealth(plant, shapes)
         self._online = OnlineStep(plant, settings.sample_time, self._health, shapes)
         self._guard = LockoutGuard(plant, rows, self._ladder, self._health)
@@ -46,7 +46,7 @@ class Tracker:
         self._initial_point = np.concatenate([plant.initial_mean, plant.algebraic_guesses])
 
         self.window: Window | None = None
-        self.fit: Fit | None = None
+        self.solved: SolvedWindow | None = None
         self._guess: Guess
         self._answer: Answer
         self._prior: Gaussian  # of the newest state, before its readings
@@ -57,7 +57,7 @@ class Tracker:
 
     @property
     def needs_preparing(self) -> bool:
-        return self._unsolved or (self.fit is not None and self._expected is None)
+        return self._unsolved or (self.solved is not None and self._expected is None)
 
     def take_incident(self) -> str | None:
         """What fallback, if any, has answered since this was last asked."""
@@ -68,8 +68,8 @@ class Tracker:
         """The background step: solve with the newest sample, and predict the next."""
         if self._unsolved:
             self._solve(self._settings.sample_time)
-        if self.fit is not None and self._expected is None:
-            self._adopt(self._guard.review(self.fit))
+        if self.solved is not None and self._expected is None:
+            self._adopt(self._guard.review(self.solved))
             self._look_ahead()
 
     def append(self, sample: Floats, restart: bool) -> Answer:
@@ -79,7 +79,7 @@ class Tracker:
         held = self._plant.default_inputs if self.window is None else self.window.samples[-1, rows.inputs]
         inputs = sample[rows.inputs] = np.where(given == given, given, held)
         solved_again = not restart and self._reach(time)
-        if restart or self.fit is None:
+        if restart or self.solved is None:
             expected, kept = self._online.expect(self._outlook_without_window(time, restart), inputs), None
         else:
             assert self._expected is not None
@@ -108,7 +108,7 @@ class Tracker:
     def merge(self, sample: Floats, place: Placement) -> Answer:
         """Take in a sample at or between the window's times, and solve again."""
         assert self.window is not None
-        rows, index, values = self._rows, place.index, slice(1, self._rows.given.stop)
+        rows, index, values = self._rows, place.position, slice(1, self._rows.given.stop)
         if place.merges:
             samples = self.window.samples.copy()
         else:
@@ -130,52 +130,58 @@ class Tracker:
             if from_end == -1:
                 report[:, new] = late_report[:, new]
         report[MEASURED], report[WEIGHT] = samples[-1, rows.readings], belief.weights
-        weights = belief.weights if self.fit is None else self.fit.spread.weights[-self._settings.horizon - 1 :]
+        weights = (
+            belief.weights
+            if self.solved is None
+            else self.solved.spread.weights[-self._settings.horizon - 1 :]
+        )
         self._answer = Answer(belief, report, step, weights.max() <= REJECTED_WEIGHT)
         return self._answer
 
     def _admit(self, readings: Floats, sample: int) -> tuple[Belief, str, Floats]:
-        assert self.fit is not None
-        fit, y, ahead = self.fit, self._y, self._settings.sample_time
-        predicted, new = fit.node_values(sample)[y:], ~np.isnan(readings)
-        slopes = fit.node_slopes(sample)[self._plant.nz :]
-        screening = self._health.screen(readings, predicted, slopes, fit.spread.priors[sample])
-        samples = fit.window.samples.copy()
+        assert self.solved is not None
+        solved, y, ahead = self.solved, self._y, self._settings.sample_time
+        predicted, new = solved.node_values(sample)[y:], ~np.isnan(readings)
+        slopes = solved.node_slopes(sample)[self._plant.nz :]
+        screening = self._health.screen(readings, predicted, slopes, solved.spread.priors[sample])
+        samples = solved.window.samples.copy()
         samples[sample, self._rows.uses][new] = screening[0, new]
-        self.window = fit.window._replace(samples=samples)
+        self.window = solved.window._replace(samples=samples)
         if (self._ladder.redescends & new).any():
-            weights = np.array([loss(*each)[1] for each in zip(screening[2], *self._ladder.shapes, strict=True)])
+            weights = np.array(
+                [loss(*each)[1] for each in zip(screening[2], *self._ladder.shapes, strict=True)]
+            )
             self._guess = self._ladder.pilot(self.window, self._guess, ahead, sample, new, weights)
         belief, step = self._solve(ahead)
         if step != "solve":
             sample = -1
         fitted, weights = belief.values[y:], belief.weights
-        if self.fit is not None:
-            fitted, weights = self.fit.node_values(sample)[y:], self.fit.spread.weights[sample]
+        if self.solved is not None:
+            fitted, weights = self.solved.node_values(sample)[y:], self.solved.spread.weights[sample]
         return belief, step, self._health.judge(readings, predicted, screening, fitted, weights)
 
     def _reach(self, time: float) -> bool:
         """If the outlook cannot be stretched to `time`, solve for one there, and say so."""
-        if self.fit is None:
+        if self.solved is None:
             return False
-        newest, mesher = self.fit.window.samples.item(-1, TIME), self._mesher
+        newest, mesher = self.solved.window.samples.item(-1, TIME), self._mesher
         if self._plant.model.discrete:
-            near = mesher.steps_between(newest + self.fit.ahead, time) == 0
+            near = mesher.steps_between(newest + self.solved.ahead, time) == 0
         else:
-            near = abs(time - newest - self.fit.ahead) <= JITTER * mesher.element
+            near = abs(time - newest - self.solved.ahead) <= JITTER * mesher.element
         if not near:
             self._solve(time - newest)
-            if self.fit is not None:
+            if self.solved is not None:
                 self._look_ahead()
         return not near
 
     def _look_ahead(self) -> None:
-        assert self.fit is not None
-        fit, horizon = self.fit, self._settings.horizon
-        outlook = Outlook.after(fit, self._transcription)
-        self._expected = self._online.expect(outlook, fit.window.samples[-1, self._rows.inputs])
-        self._kept = fit.latest(horizon)
-        self._kept_in_use = fit.spread.weights[-horizon:].max() > REJECTED_WEIGHT
+        assert self.solved is not None
+        solved, horizon = self.solved, self._settings.horizon
+        outlook = Outlook.after(solved, self._transcription)
+        self._expected = self._online.expect(outlook, solved.window.samples[-1, self._rows.inputs])
+        self._kept = solved.latest(horizon)
+        self._kept_in_use = solved.spread.weights[-horizon:].max() > REJECTED_WEIGHT
 
     def _outlook_without_window(self, time: float, restart: bool) -> Outlook:
         plant, point, covariance = self._plant, self._initial_point, self._plant.initial_covariance
@@ -200,21 +206,25 @@ class Tracker:
             self._guard.remember(self.window.samples[: -len(kept.samples)])
             self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival)
             self._guess = self._guess.followed_by(sample[TIME], row)
-        self.fit, self._expected, self._unsolved = None, None, True
+        self.solved, self._expected, self._unsolved = None, None, True
 
     def _solve(self, ahead: float) -> tuple[Belief, str]:
         assert self.window is not None
         self._expected, self._unsolved = None, False
         try:
-            fit = self._ladder.solve(self.window, self._guess, ahead)
+            solved = self._ladder.solve(self.window, self._guess, ahead)
         except SolveError as error:
             return self._give_up(str(error), ahead), "prediction"
-        self._adopt(fit)
-        sds = standard_deviations(fit.spread.newest_root, fit.node_slopes(-1)[: self._plant.nz])
-        return Belief(fit.node_values(-1).copy(), sds, fit.spread.weights[-1]), "solve"
+        self._adopt(solved)
+        sds = standard_deviations(solved.spread.newest_root, solved.node_slopes(-1)[: self._plant.nz])
+        return Belief(solved.node_values(-1).copy(), sds, solved.spread.weights[-1]), "solve"
 
-    def _adopt(self, fit: Fit) -> None:
-        self.fit, self.window, self._guess = fit, fit.latest(self._settings.horizon + 1), fit.guess()
+    def _adopt(self, solved: SolvedWindow) -> None:
+        self.solved, self.window, self._guess = (
+            solved,
+            solved.latest(self._settings.horizon + 1),
+            solved.guess(),
+        )
 
     def _give_up(self, cause: str, ahead: float) -> Belief:
         """The last rung: answer with the model's prediction, and start a new window from it."""
@@ -226,15 +236,15 @@ class Tracker:
         self._prior = Gaussian(values, self._prior.covariance)
         self._extend(None, sample, values, np.zeros(plant.nx))
         self._unsolved = False
-        fit = self._ladder.attempt(self.window, self._guess, ahead, self._ladder.shapes)
-        if fit is None:  # If the state itself is what the model cannot bear, go back to the model's start.
+        solved = self._ladder.attempt(self.window, self._guess, ahead, self._ladder.shapes)
+        if solved is None:  # If the state itself is what the model cannot bear, go back to the model's start.
             start = self._transcription.fresh_stage(np.concatenate([self._initial_point, values[self._y :]]))
             window = Window(sample[None], Gaussian(plant.initial_mean, plant.initial_covariance))
-            fit = self._ladder.attempt(window, Guess(sample[:1], start[None]), ahead, self._ladder.shapes)
-        if fit is not None:
-            self._adopt(fit)
+            solved = self._ladder.attempt(window, Guess(sample[:1], start[None]), ahead, self._ladder.shapes)
+        if solved is not None:
+            self._adopt(solved)
         self._ladder.fallback = f"The model's prediction answered, because no solver could: {cause}."
         log.warning("%s: %s", plant.model.name, self._ladder.fallback)
         root = posterior_root(self._prior.covariance, np.empty((0, plant.nx)), np.empty(0))
-        slopes = np.zeros((plant.nz, plant.nx)) if fit is None else fit.node_slopes(-1)[: plant.nz]
+        slopes = np.zeros((plant.nz, plant.nx)) if solved is None else solved.node_slopes(-1)[: plant.nz]
         return Belief(values, standard_deviations(root, slopes), np.zeros(plant.ny))

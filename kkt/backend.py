@@ -20,11 +20,14 @@ class Direction(NamedTuple):
 class Backend(Protocol):
     """Holds an iterate, a trial point, a step and one factor of the KKT matrix."""
 
-    def factor(self, exact: bool, regularisation: float, bounds: bool) -> float:
-        """Factor at the iterate. Return the excess of negative eigenvalues, or NaN if singular.
+    def condense(self, exact: bool, regularisation: float, bounds: bool) -> None:
+        """Evaluate the derivatives at the iterate, and remove each stage's interior.
 
         Unless `exact`, the equations' curvature is left out (Gauss-Newton); unless `bounds`, the barrier's.
         """
+
+    def reduce(self) -> float:
+        """Finish the factor. Return the excess of negative eigenvalues, or NaN if the matrix is singular."""
 
     def evaluate(self, barrier: float) -> Merit:
         """Evaluate the residuals at the iterate. Raises SolveError where they are not finite."""

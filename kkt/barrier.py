@@ -1,22 +1,21 @@
-"""Bounds as a logarithmic barrier. Each has a slack s > 0 and a multiplier z > 0, with s z = mu at a solution.
+"""Bounds as a logarithmic barrier. Each has a slack s > 0 and a multiplier z > 0, and s z tends to mu.
 
 The slack is carried beside its variable, since at an active bound it can be below that variable's rounding.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kkt.compiled import Floats, Indices, kernel
+from kkt.compiled import Flags, Floats, Indices, kernel
 from kkt.problem import Layout
 
 _RELAXATION = 1e-10  # of the scale, so that a variable that is fixed on its bound still has an interior
 _TO_BOUNDARY = 0.995
 
-Flags = NDArray[np.bool_]
-
 
 @kernel
-def move_inside(layout: Layout, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats) -> None:
+def move_inside(
+    layout: Layout, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats
+) -> None:
     """Put every variable `margin` times its scale inside its bounds, and give new bounds a multiplier."""
     for k in range(len(iterate)):
         if not bounded[k]:
@@ -29,7 +28,8 @@ def move_inside(layout: Layout, bounded: Flags, scale: Floats, mu: float, margin
         for b, i in enumerate(layout.bound_variables):
             slack = max(_slack(layout, b, iterate[k, i], scale[i]), 1e-16 * scale[i])
             iterate[k, layout.slacks + b] = slack
-            iterate[k, layout.forces + b] = max(iterate[k, layout.forces + b], mu / slack)
+            if iterate[k, layout.forces + b] * slack < 0.01 * mu:
+                iterate[k, layout.forces + b] = mu / slack
 
 
 @kernel
@@ -38,7 +38,9 @@ def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
 
 
 @kernel
-def add_stiffness(layout: Layout, diagonal: Indices, iterate: Floats, stiffness: Floats, values: Floats) -> None:
+def add_stiffness(
+    layout: Layout, diagonal: Indices, iterate: Floats, stiffness: Floats, values: Floats
+) -> None:
     """Add z / s to the Hessian, and keep it for the steps that use this factor."""
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):

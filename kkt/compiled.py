@@ -1,5 +1,6 @@
 """The decorator that makes a function a cached, GIL-free Numba kernel."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[Any]
+Flags = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 log = logging.getLogger("kkt")
@@ -31,12 +33,12 @@ def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code in the user's cache folder."""
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("asmhe"))
     # Numba misses a change in an imported kernel, so the folder is named after all sources involved.
-    usual_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder / _fingerprint(function.__module__))  # type: ignore[attr-defined]
+    usual_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder / _fingerprint(function.__module__))
     try:
         return cast(Function, numba.njit(cache=_is_writable(folder), **_OPTIONS)(function))
     finally:
-        numba.config.CACHE_DIR = usual_folder  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = usual_folder
 
 
 @functools.cache
@@ -56,10 +58,8 @@ def _fingerprint(module_name: str) -> str:
 
 @functools.cache
 def _is_writable(folder: Path) -> bool:
-    try:
+    with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        pass
     if os.access(folder, os.W_OK):
         return True
     log.warning("Cannot write to %s, so every start compiles. Set NUMBA_CACHE_DIR to another folder.", folder)

@@ -35,26 +35,39 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
             raise SolveError(f"no solution within {seconds:g} s")
 
         reusable = search.advance(step) == 1 and _is_whole(step)
-        if barrier > FINAL_BARRIER and centred and step.decrement <= 10 * barrier * (1 + abs(search.merit[0])):
+        if (
+            barrier > FINAL_BARRIER
+            and centred
+            and step.decrement <= 10 * barrier * (1 + abs(search.merit[0]))
+        ):
             barrier = max(FINAL_BARRIER, min(0.1 * barrier, barrier**1.5))
             search, reusable = FilterLineSearch(backend, barrier), False
         if reusable:
             step = backend.direction(barrier)
-            reusable = _is_whole(step) and _error(step, search.merit.objective) <= max(1, _CONTRACTION * error)
+            reusable = _is_whole(step) and _error(step, search.merit.objective) <= max(
+                1, _CONTRACTION * error
+            )
         if not reusable or (error <= 1 and not centred):
             factor(backend)
             step = backend.direction(barrier)
     raise SolveError(f"no solution within {most_iterations} iterations")
 
 
-def factor(backend: Backend, bounds: bool = True) -> None:
-    """Factor with the inertia of a minimum: exactly if possible, else Gauss-Newton, else regularised."""
-    if backend.factor(True, 0.0, bounds) == 0:
-        return
-    for regularisation in (0.0, *(10.0**power for power in range(-4, 17))):
-        if backend.factor(False, regularisation, bounds) == 0:
-            return
-    raise SolveError("the KKT matrix is singular")
+def factor(backend: Backend) -> None:
+    backend.condense(True, 0.0, True)
+    correct_inertia(backend, True)
+
+
+def correct_inertia(backend: Backend, bounds: bool) -> None:
+    """Finish a factor with the inertia of a minimum: exact if possible, else Gauss-Newton,
+    else regularised.
+    """
+    regularisation = 0.0
+    while backend.reduce() != 0:
+        if regularisation > 1e16:
+            raise SolveError("the KKT matrix is singular")
+        backend.condense(False, regularisation, bounds)
+        regularisation = max(1e-4, 10 * regularisation)
 
 
 def _is_whole(step: Direction) -> bool:

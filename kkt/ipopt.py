@@ -33,8 +33,11 @@ def solve_with_ipopt(stage: Stage, problem: Problem, start: Floats, scale: Float
         solver = casadi.nlpsol("staged", "ipopt", _nlp(stage, problem, scale), options)
         result = solver(
             x0=with_slacks(start[:, : layout.duals] / scale, 0.0),
-            lbx=with_slacks(lower, -np.inf), ubx=with_slacks(upper, np.inf), lbg=0, ubg=0,
-        )  # fmt: skip
+            lbx=with_slacks(lower, -np.inf),
+            ubx=with_slacks(upper, np.inf),
+            lbg=0,
+            ubg=0,
+        )
         statistics = solver.stats()
     if not statistics["success"]:
         raise SolveError(f"IPOPT ended with {statistics['return_status'].replace('_', ' ').lower()}")

@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import casadi
 import numpy as np
-from numpy.typing import NDArray
 
-from kkt.compiled import Floats, Indices
+from kkt.compiled import Flags, Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,31 +78,34 @@ class Stage:
         widths = [self.linking, self.free, interior, interior, self.linking, bounds, bounds]
         free, interior, duals, links, forces, slacks, end = np.cumsum(widths).tolist()
         return Layout(
-            free, interior, duals, links, forces, slacks, end,
+            free,
+            interior,
+            duals,
+            links,
+            forces,
+            slacks,
+            end,
             exit=self.exit.astype(np.uint32),
             bound_variables=np.concatenate([below, above]).astype(np.uint32),
             bound_signs=np.repeat([1.0, -1.0], [len(below), len(above)]),
             bound_limits=np.concatenate([self.lower[below], -self.upper[above]]),
             bound_ranges=(self.upper - self.lower)[np.concatenate([below, above])],
-        )  # fmt: skip
+        )
 
 
 class Problem(NamedTuple):
     """The numbers of one chain. The first three have a row per stage."""
 
     data: Floats
-    bounded: NDArray[np.bool_]
+    bounded: Flags
     slack_variances: Floats  # of the link that follows the stage; the last row is not used
     entry_mean: Floats
     entry_covariance: Floats
 
 
 class Solution(NamedTuple):
-    """A solution and its linearisation, in which bounds exert their forces but add no stiffness."""
-
     iterate: Floats  # a row per stage, as in `Layout`
     sensitivities: Floats  # d (exit, reported) / d (linking, free) for each stage
-    exit_covariance: Floats  # the inverse reduced Hessian of the last stage's exit
     iterations: int
 
 

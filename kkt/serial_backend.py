@@ -7,8 +7,8 @@ import numpy as np
 from kkt.backend import Direction, Merit
 from kkt.barrier import add_barrier, add_stiffness, complete_step, move_inside
 from kkt.compiled import Floats, kernel
-from kkt.derivatives import Derivatives, Pattern
-from kkt.newton_system import NewtonSystem
+from kkt.evaluation.derivatives import Derivatives, Pattern
+from kkt.linear.newton_system import NewtonSystem
 from kkt.problem import Layout, Problem, SolveError, Stage
 
 _TINY_STEP = 1e-5
@@ -19,6 +19,8 @@ class SerialBackend:
 
     def __init__(self, stage: Stage) -> None:
         self._layout = stage.layout
+        self._residuals: Floats
+        self._trial_residuals: Floats
         self._derivatives = Derivatives(stage)
         self.system = NewtonSystem(stage, self._derivatives.pattern)
         self._allocate(1)
@@ -27,10 +29,11 @@ class SerialBackend:
         if len(start) != len(self._step):
             self._allocate(len(start))
         self._problem, self._scale, self._weighed = problem, scale, False
+        self.entry = 0, problem.entry_covariance  # the stage at which the factor starts, and how
         self.iterate, self._trial = start.copy(), np.empty_like(start)
         move_inside(self._layout, problem.bounded, scale, barrier, margin, self.iterate)
 
-    def factor(self, exact: bool, regularisation: float, bounds: bool) -> float:
+    def condense(self, exact: bool, regularisation: float, bounds: bool) -> None:
         layout, pattern, point = self._layout, self._derivatives.pattern, self.iterate
         if not exact:
             point = point.copy()
@@ -44,12 +47,17 @@ class SerialBackend:
         if regularisation:
             leading = slice(layout.interior)
             self._values[:, pattern.diagonal[leading]] += 0.5 * regularisation / self._scale[leading] ** 2
-        return self.system.factor(self._problem, self._values, self._scale)
+        self.system.condense(self._values, self._scale)
+
+    def reduce(self) -> float:
+        return self.system.reduce(self._problem.slack_variances, *self.entry)
 
     def evaluate(self, barrier: float) -> Merit:
         merit = self._evaluate(self.iterate, barrier, self._residuals)
         if not math.isfinite(merit.objective + merit.violation):
-            _, undefined = np.nonzero(~np.isfinite(self._residuals[:, self._layout.duals : self._layout.links]))
+            _, undefined = np.nonzero(
+                ~np.isfinite(self._residuals[:, self._layout.duals : self._layout.links])
+            )
             if undefined.size:
                 raise SolveError("is not finite", int(undefined[0]))
             raise SolveError("the cost is not finite")
@@ -64,7 +72,10 @@ class SerialBackend:
         slope, decrement, size = _measure_step(layout, self._scale, self.iterate, self._residuals, step)
         if size < _TINY_STEP:
             pattern = self._derivatives.pattern
-            size = max(size, _backward_error(layout, pattern, self._values, self._scale, self.iterate, self._residuals))
+            size = max(
+                size,
+                _backward_error(layout, pattern, self._values, self._scale, self.iterate, self._residuals),
+            )
         return Direction(slope, decrement, size, complementarity, primal, dual)
 
     def move(self, primal_length: float, dual_length: float) -> None:
@@ -151,7 +162,9 @@ def _measure_step(
 def _backward_error(
     layout: Layout, pattern: Pattern, values: Floats, scale: Floats, iterate: Floats, residuals: Floats
 ) -> float:
-    """The largest residual over its equation's terms: where a slope is unbounded, a tiny step proves nothing."""
+    """The largest residual over its equation's terms: where a slope is unbounded, a tiny step
+    proves nothing.
+    """
     error, terms = 0.0, np.empty(layout.links - layout.duals)
     for k in range(len(values)):
         for i in range(len(terms)):

@@ -6,9 +6,9 @@ import numpy as np
 
 from kkt import interior_point
 from kkt.compiled import Floats, Indices, kernel
-from kkt.dense import use_one_blas_thread
 from kkt.interior_point import FINAL_BARRIER
 from kkt.ipopt import solve_with_ipopt
+from kkt.linear.dense import use_one_blas_thread
 from kkt.problem import Problem, Solution, Stage
 from kkt.serial_backend import SerialBackend
 
@@ -36,9 +36,18 @@ class Solver:
         iterations = 0
         if strategy != "ipopt":
             iterations = interior_point.minimise(backend, barrier, most_iterations, self._seconds)
-        interior_point.factor(backend, bounds=False)
-        system = backend.system
-        return Solution(backend.iterate, system.sensitivities, system.exit_covariance(), iterations)
+        backend.condense(True, 0.0, False)
+        return Solution(backend.iterate, backend.system.sensitivities, iterations)
+
+    def hold(self, first: int, entry_covariance: Floats) -> Floats:
+        """Factor at the last solution, with the stages before `first` replaced by a covariance.
+
+        Bounds exert their forces but add no stiffness, so that a caller can release them. Return the inverse
+        reduced Hessian of the last stage's exit.
+        """
+        self._backend.entry = first, entry_covariance
+        interior_point.correct_inertia(self._backend, bounds=False)
+        return self._backend.system.exit_covariance()
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:
         """Backsolve with the held factor for linear functions `gradients[i] . x[stages[i]]`.

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import splu
 
 from kkt.compiled import Floats, Indices, kernel
-from kkt.derivatives import Pattern
+from kkt.evaluation.derivatives import Pattern
 from kkt.problem import SolveError
 
 _MOST_GROWTH = 1e7  # of a scaled entry of U over its pivot; Newton's iteration makes good the lost digits
@@ -139,13 +139,13 @@ def solve_many(pivots: Pivots, lu: Floats, residuals: Floats, steps: Floats) -> 
     for i in range(len(variables)):
         for j in range(len(total)):
             total[j] = residuals[equations[i], j]
-        add_rows(lu, columns, np.intp(starts[i]), np.intp(diagonals[i]), steps, total)
+        add_rows(lu, columns, starts[i], diagonals[i], steps, total)
         for j in range(len(total)):
             steps[variables[i], j] = -total[j]
     for i in range(len(variables) - 1, -1, -1):
         for j in range(len(total)):
             total[j] = -steps[variables[i], j]
-        add_rows(lu, columns, diagonals[i] + 1, np.intp(starts[i + 1]), steps, total)
+        add_rows(lu, columns, diagonals[i] + 1, starts[i + 1], steps, total)
         for j in range(len(total)):
             steps[variables[i], j] = -total[j] * lu[diagonals[i]]
 

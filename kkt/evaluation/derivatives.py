@@ -6,8 +6,8 @@ import casadi
 import numpy as np
 
 from kkt.compiled import Floats, Indices
+from kkt.evaluation.tape import Tape
 from kkt.problem import Layout, Stage, Term
-from kkt.tape import Tape
 
 
 class Pattern(NamedTuple):
@@ -32,7 +32,9 @@ class Derivatives:
         terms = [_Symbols(term, layout) for term in stage.terms]
         on_diagonal = np.union1d(np.arange(layout.interior), layout.bound_variables)
         jacobian = np.unique(np.concatenate([term.jacobian_keys.ravel() for term in terms]))
-        hessian = np.unique(np.concatenate([on_diagonal * (size + 1), *(t.hessian_keys.ravel() for t in terms)]))
+        hessian = np.unique(
+            np.concatenate([on_diagonal * (size + 1), *(t.hessian_keys.ravel() for t in terms)])
+        )
         diagonal = len(jacobian) + np.searchsorted(hessian, np.arange(size) * (size + 1))
         self.pattern = Pattern(
             *(part.astype(np.uint32) for part in (*divmod(jacobian, size), *divmod(hessian, size), diagonal))
@@ -48,7 +50,9 @@ class Derivatives:
             self._matrix_tapes.append(Tape(term.inputs, term.matrices, term.gather, np.hstack(places)))
 
     def residuals(self, iterate: Floats, data: Floats, out: Floats) -> None:
-        """Fill rows with the gradient and the equations, laid out as an iterate, and the cost in a last column."""
+        """Fill rows with the gradient and the equations, laid out as an iterate, and the cost in a last
+        column.
+        """
         out.fill(0.0)
         for tape in self._residual_tapes:
             tape.add(iterate, data, out)

@@ -4,18 +4,21 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from estimator.roots import straighten_roots
+from estimator.modelling.roots import straighten_roots
 from kkt.compiled import Floats
 from plant_models import Model, ModelError
+from plant_models.records import Parameter, State
 
 
 class Plant:
-    """`x` is the states and then the estimated parameters, `z` the algebraics, `u` the inputs, `y` the sensors."""
+    """`x` is the states and then the estimated parameters, `z` the algebraics, `u` the inputs, `y` the
+    sensors.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         estimated = {name: record for name, record in model.parameters.items() if record.estimate}
-        unknowns = [*model.states.values(), *estimated.values()]
+        unknowns: list[State | Parameter] = [*model.states.values(), *estimated.values()]
         self.parameter_names = list(estimated)
         self.moving = len(model.states)
         self.nx, self.nz = len(unknowns), len(model.algebraics)
@@ -42,7 +45,7 @@ class Plant:
         values = [0.0] * self.moving + [record.value for record in estimated.values()]
         mean, slopes = casadi.Function("start", [x], [start, casadi.jacobian(start, x)])(values)
         self.initial_mean: Floats = mean.full().ravel()
-        given = np.array([record.initial_sd for record in unknowns], float)
+        given = np.array([record.initial_sd for record in unknowns], np.float64)
         sds = np.where(np.isnan(given), np.maximum(np.abs(self.initial_mean), 1.0), given)
         root = (slopes.full() + np.diag(np.arange(self.nx) < self.moving)) * sds
         self.initial_covariance: Floats = root @ root.T
@@ -64,5 +67,7 @@ class Plant:
 def _sensor_sds(model: Model) -> Floats:
     for name, sensor in model.sensors.items():
         if sensor.sd is None:
-            raise ModelError(f'{model.source}: sensors.{name} has no sd. Add "sd = ...", the size of its noise.')
+            raise ModelError(
+                f'{model.source}: sensors.{name} has no sd. Add "sd = ...", the size of its noise.'
+            )
     return np.array([sensor.sd for sensor in model.sensors.values()])

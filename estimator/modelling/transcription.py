@@ -15,7 +15,7 @@ from casadi import SX
 from numpy.polynomial import polynomial
 
 from estimator.losses import symbolic_loss
-from estimator.plant import Plant
+from estimator.modelling.plant import Plant
 from kkt import Stage, Term
 from kkt.compiled import Floats, Indices
 
@@ -45,18 +45,24 @@ class Transcription:
         self._sensor_data = readings + np.arange(5 * ny).reshape(5, ny).T
 
         nodes = np.array([0.0, *casadi.collocation_points(points, "radau")])
-        basis = np.linalg.inv(np.vander(nodes, increasing=True))  # column i: the polynomial that is 1 at node i
+        basis = np.linalg.inv(
+            np.vander(nodes, increasing=True)
+        )  # column i: the polynomial that is 1 at node i
         slopes = polynomial.polyval(nodes[1:], polynomial.polyder(basis)).T[:, 1:]
         constants = np.array([[nodes[j + 1], *np.roll(slopes[j], -j)] for j in range(points)])
         self.blank_data = np.concatenate([np.zeros(readings + 5 * ny), constants.ravel()])
         # The element's first and second derivatives at its end, as weights on (x, X_1 .. X_p).
-        self.end_derivatives = np.array([polynomial.polyval(1.0, polynomial.polyder(basis, n)) for n in (1, 2)])
+        self.end_derivatives = np.array(
+            [polynomial.polyval(1.0, polynomial.polyder(basis, n)) for n in (1, 2)]
+        )
         self.trajectory = np.vstack([np.arange(moving), self._inner[:, :moving]])
 
         # A fresh stage starts with every point at the node's values.
         self.copies = np.concatenate([np.arange(node), *[np.r_[:moving, nx : nx + nz][:width]] * points])
         last_algebraics = np.arange(nx, nx + nz) if plant.model.discrete else self._inner[-1, moving:]
-        self.end_values = np.r_[self.trajectory[-1], moving:nx, last_algebraics]  # x and z at the element's end
+        self.end_values = np.r_[
+            self.trajectory[-1], moving:nx, last_algebraics
+        ]  # x and z at the element's end
         unbounded = np.full(len(self.copies) - nx - nz, np.inf)
         dynamics = self._update() if plant.model.discrete else self._collocation(constants.shape)
         self.stage = Stage(
@@ -69,7 +75,9 @@ class Transcription:
             nominal=np.concatenate([plant.nominal, plant.sensor_sds])[self.copies],
             reported=np.concatenate([np.arange(nx, node), self.trajectory[1:-1].ravel()]),
         )
-        self.columns = Columns(nx, nx + nz, self.stage.layout.links, readings, readings + ny, readings + 2 * ny)
+        self.columns = Columns(
+            nx, nx + nz, self.stage.layout.links, readings, readings + ny, readings + 2 * ny
+        )
 
     def fresh_stage(self, node_values: Floats) -> Floats:
         """A starting row for the solver, from the node's x, z and y."""
@@ -118,10 +126,14 @@ class Transcription:
         states = SX.sym("X", moving, points)  # this point's first
         place, coefficients = SX.sym("place"), SX.sym("coefficients", points)
         here = casadi.vertcat(states[:, 0], x[moving:, 0])
-        rates, residuals, _ = self.plant.equations(known[START] + place * known[LENGTH], here, z, known[INPUTS:, 0])
+        rates, residuals, _ = self.plant.equations(
+            known[START] + place * known[LENGTH], here, z, known[INPUTS:, 0]
+        )
         slope = (states - casadi.repmat(x[:moving], 1, points)) @ coefficients
         columns = [
-            np.r_[: self.plant.nx, np.roll(self._inner[:, :moving], -j, axis=0).ravel(), self._inner[j, moving:]]
+            np.r_[
+                : self.plant.nx, np.roll(self._inner[:, :moving], -j, axis=0).ravel(), self._inner[j, moving:]
+            ]
             for j in range(points)
         ]
         constants = self._sensor_data.max() + 1 + np.arange(np.prod(constants_shape)).reshape(constants_shape)

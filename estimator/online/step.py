@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.correction import correct
-from estimator.covariance import posterior_root, standard_deviations
+from estimator.background.covariance import posterior_root, standard_deviations
+from estimator.background.outlook import Outlook
 from estimator.health import SensorHealth
-from estimator.outlook import Outlook
-from estimator.plant import Plant
-from estimator.readout import Linearisation, Readout
+from estimator.modelling.plant import Plant
+from estimator.online.correction import correct
+from estimator.online.readout import Linearisation, Readout
 from kkt.compiled import Floats
 
 
@@ -73,7 +73,14 @@ class OnlineStep:
         screening = self._health.screen(readings, prior.values[self._y :], reading_slopes, outlook.spread)
         precisions = screening[1]
         values, weights, force, settled = correct(
-            prior, outlook.covariance, outlook.watched, plant.lower, plant.upper, readings, precisions, self._shapes
+            prior,
+            outlook.covariance,
+            outlook.watched,
+            plant.lower,
+            plant.upper,
+            readings,
+            precisions,
+            self._shapes,
         )
         root = posterior_root(outlook.spread, reading_slopes, precisions * np.sqrt(weights))
         sds = standard_deviations(root, algebraic_slopes)
@@ -87,4 +94,6 @@ class OnlineStep:
     def _undefined(self, outlook: Outlook, readings: Floats) -> Linearisation:
         nx, nz, ny = self._plant.nx, self._plant.nz, self._plant.ny
         values = np.concatenate((outlook.point, readings))
-        return Linearisation(values, np.zeros((nz + ny, nx)), np.zeros((nz + ny, nz)), np.zeros(self._plant.moving))
+        return Linearisation(
+            values, np.zeros((nz + ny, nx)), np.zeros((nz + ny, nz)), np.zeros(self._plant.moving)
+        )

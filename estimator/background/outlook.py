@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.correction import Watched
-from estimator.fit import Fit
-from estimator.samples import TIME
-from estimator.transcription import LENGTH, Transcription
+from estimator.background.solved import SolvedWindow
+from estimator.intake.samples import TIME
+from estimator.modelling.transcription import LENGTH, Transcription
+from estimator.online.correction import Watched
 from kkt.compiled import Floats, Indices, kernel
-from kkt.dense import multiply_by_transpose, transpose_multiply
+from kkt.linear.dense import multiply_by_transpose, transpose_multiply
 
 
 class Outlook(NamedTuple):
@@ -25,15 +25,31 @@ class Outlook(NamedTuple):
     covariance_rates: Floats
 
     @classmethod
-    def after(cls, fit: Fit, transcription: Transcription) -> "Outlook":
-        solution, noise = fit.solution, fit.problem.slack_variances[-1]
+    def after(cls, solved: SolvedWindow, transcription: Transcription) -> "Outlook":
+        solution, noise = solved.solution, solved.problem.slack_variances[-1]
         point, covariance, point_rates, covariance_rates = _extrapolate(
-            solution.iterate[-1], solution.sensitivities[-1], solution.exit_covariance, fit.spread.last_root,
-            noise, fit.ahead, fit.problem.data[-1, LENGTH], transcription.end_values, transcription.trajectory,
+            solution.iterate[-1],
+            solution.sensitivities[-1],
+            solved.exit_covariance,
+            solved.spread.last_root,
+            noise,
+            solved.ahead,
+            solved.problem.data[-1, LENGTH],
+            transcription.end_values,
+            transcription.trajectory,
             transcription.end_derivatives,
-        )  # fmt: skip
-        time = float(fit.window.samples[-1, TIME]) + fit.ahead
-        return cls(time, point, covariance, fit.spread.predicted, noise, fit.watched, point_rates, covariance_rates)
+        )
+        time = float(solved.window.samples[-1, TIME]) + solved.ahead
+        return cls(
+            time,
+            point,
+            covariance,
+            solved.spread.predicted,
+            noise,
+            solved.watched,
+            point_rates,
+            covariance_rates,
+        )
 
     @classmethod
     def at_rest(cls, time: float, point: Floats, covariance: Floats, watched: Watched) -> "Outlook":
@@ -44,15 +60,25 @@ class Outlook(NamedTuple):
 
     def delayed(self, time: float) -> "Outlook":
         """Follow the last element a little further, or stop a little short."""
-        moved = _delay(time - self.time, *self[1:4], self.point_rates, self.covariance_rates)
-        return Outlook(time, *moved, *self[4:])
+        point, covariance, spread = _delay(
+            time - self.time, *self[1:4], self.point_rates, self.covariance_rates
+        )
+        return self._replace(time=time, point=point, covariance=covariance, spread=spread)
 
 
 @kernel
 def _extrapolate(
-    row: Floats, sensitivities: Floats, exit_covariance: Floats, root: Floats, noise: Floats, ahead: float,
-    length: float, end_values: Indices, trajectory: Indices, end_derivatives: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:  # fmt: skip
+    row: Floats,
+    sensitivities: Floats,
+    exit_covariance: Floats,
+    root: Floats,
+    noise: Floats,
+    ahead: float,
+    length: float,
+    end_values: Indices,
+    trajectory: Indices,
+    end_derivatives: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
     nx, (points, moving) = len(root), trajectory.shape
     point, covariance = np.empty(len(end_values)), exit_covariance.copy()
     for i in range(len(point)):
@@ -86,7 +112,12 @@ def _extrapolate(
 
 @kernel
 def _delay(
-    delay: float, point: Floats, covariance: Floats, spread: Floats, point_rates: Floats, covariance_rates: Floats
+    delay: float,
+    point: Floats,
+    covariance: Floats,
+    spread: Floats,
+    point_rates: Floats,
+    covariance_rates: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     point, covariance, spread = point.copy(), covariance.copy(), spread.copy()
     for i in range(len(point)):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.losses import OUT_OF_REACH
-from estimator.readout import Linearisation
-from estimator.reweighting import settle_forces
+from estimator.online.readout import Linearisation
+from estimator.online.reweighting import settle_forces
 from kkt.compiled import Floats, Indices, kernel
-from kkt.dense import copy_into, multiply, multiply_by_transpose
+from kkt.linear.dense import copy_into, multiply, multiply_by_transpose
 
 _PIN = 1e-5  # a pin's sd over that of its variable
 _MOST_ROUNDS = 20
@@ -37,9 +37,15 @@ class Correction(NamedTuple):
 
 @kernel
 def correct(
-    line: Linearisation, covariance: Floats, watched: Watched, lower: Floats, upper: Floats,
-    readings: Floats, precisions: Floats, shapes: Floats,
-) -> Correction:  # fmt: skip
+    line: Linearisation,
+    covariance: Floats,
+    watched: Watched,
+    lower: Floats,
+    upper: Floats,
+    readings: Floats,
+    precisions: Floats,
+    shapes: Floats,
+) -> Correction:
     nx, limited, node = len(covariance), len(lower), len(line.values)
     joint = _joint_covariance(covariance, watched.covariances)
     # Every quantity is numbered as in (x, z, y, watched). Start from where they would be with no bound.
@@ -87,7 +93,9 @@ def correct(
             force[0, nx + i] -= watched.forces[i]
         values, settled = _moved(line, watched, joint, force), True
         for i in range(len(values)):
-            if not pins[i] and not limits[0, i] - 1e-9 * abs(free[i]) <= values[i] <= limits[1, i] + 1e-9 * abs(free[i]):
+            if not pins[i] and not limits[0, i] - 1e-9 * abs(free[i]) <= values[i] <= limits[
+                1, i
+            ] + 1e-9 * abs(free[i]):
                 pins[i], settled = (1.0 if values[i] < limits[0, i] else -1.0), False
         for r, i in enumerate(rows[:count]):
             if limited <= i < node:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta, timezone
 from typing import NamedTuple
 
 from estimator.errors import SampleError
-from estimator.samples import finite_number
+from estimator.intake.samples import finite_number
 from estimator.settings import Settings
 
 Time = float | str | datetime | None
@@ -15,8 +15,8 @@ Time = float | str | datetime | None
 
 class Placement(NamedTuple):
     time: float
-    index: int  # among the window's samples
-    merges: bool  # with the sample at `index`, rather than going before it
+    position: int  # among the window's samples
+    merges: bool  # with the sample at `position`, rather than going before it
     restarts: bool
 
 
@@ -36,7 +36,9 @@ class Clock(NamedTuple):
         time, origin, label = self._read(given)
         tolerance = 1e-6 * settings.sample_time + 4 * math.ulp(time)
         if tolerance > 0.1 * settings.sample_time:
-            raise SampleError(f"time {label} is too large to resolve one sample_time. Count from a later origin.")
+            raise SampleError(
+                f"time {label} is too large to resolve one sample_time. Count from a later origin."
+            )
         index = bisect.bisect_left(times, time - tolerance)
         merges = index < len(times) and times[index] <= time + tolerance
         restarts = not times or (restart and index == len(times))
@@ -55,7 +57,9 @@ class Clock(NamedTuple):
                 "Send it sooner, or use a longer horizon.",
                 "too_late",
             )
-        return Placement(time, index, merges, restarts), Clock(settings, self.seconds_per_unit, times, origin, label)
+        return Placement(time, index, merges, restarts), Clock(
+            settings, self.seconds_per_unit, times, origin, label
+        )
 
     def keeping(self, count: int) -> "Clock":
         return self._replace(times=self.times[-count:])

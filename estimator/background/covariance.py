@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.losses import loss
-from estimator.transcription import Columns
+from estimator.modelling.transcription import Columns
 from kkt import Problem
 from kkt.compiled import Floats, kernel
-from kkt.dense import cholesky, divide_by_lower, multiply, multiply_by_transpose, transpose_multiply
+from kkt.linear.dense import cholesky, divide_by_lower, multiply, multiply_by_transpose, transpose_multiply
 
 _NO_VARIANCE = 1e-200  # keeps a known state's factor regular
 
@@ -26,7 +26,9 @@ class Spread(NamedTuple):
 
 
 @kernel
-def marginalise(columns: Columns, problem: Problem, iterate: Floats, sensitivities: Floats, samples: int) -> Spread:
+def marginalise(
+    columns: Columns, problem: Problem, iterate: Floats, sensitivities: Floats, samples: int
+) -> Spread:
     nx, ny = columns.z, columns.precisions - columns.readings
     priors, weights = np.empty((samples, nx, nx)), np.zeros((samples, ny))
     covariance, carried = problem.entry_covariance.copy(), np.empty((nx, nx))

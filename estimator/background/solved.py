@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.correction import Watched
-from estimator.covariance import Spread
-from estimator.transcription import START, Columns
-from estimator.window import Gaussian, Window
+from estimator.background.covariance import Spread
+from estimator.background.window import Gaussian, Window
+from estimator.modelling.transcription import START, Columns
+from estimator.online.correction import Watched
 from kkt import Problem, Solution
 from kkt.compiled import Floats, Indices
 
@@ -23,16 +23,19 @@ class Guess(NamedTuple):
 
     def followed_by(self, time: float, row: Floats) -> "Guess":
         keep = self.times.searchsorted(time)
-        return Guess(np.concatenate((self.times[:keep], (time,))), np.concatenate((self.rows[:keep], row[None])))
+        return Guess(
+            np.concatenate((self.times[:keep], (time,))), np.concatenate((self.rows[:keep], row[None]))
+        )
 
 
-class Fit(NamedTuple):
+class SolvedWindow(NamedTuple):
     window: Window
     ahead: float
     problem: Problem
     nodes: Indices  # each sample's stage
     solution: Solution
     spread: Spread
+    exit_covariance: Floats  # from the factor of the window as it will be when the next sample comes
     watched: Watched
     columns: Columns
 

@@ -6,10 +6,10 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from estimator.plant import Plant
+from estimator.modelling.plant import Plant
 from kkt.compiled import Floats, kernel
-from kkt.dense import copy_into, invert, multiply, multiply_by_transpose
-from kkt.tape import Tape
+from kkt.evaluation.tape import Tape
+from kkt.linear.dense import copy_into, invert, multiply, multiply_by_transpose
 
 _MOST_ITERATIONS = 30
 _TOLERANCE = 1e-7  # of the last Newton step, which is still taken
@@ -66,7 +66,13 @@ class Readout:
         return None
 
     def confirm(
-        self, line: Linearisation, known: Floats, values: Floats, carried: Floats, sds: Floats, precisions: Floats
+        self,
+        line: Linearisation,
+        known: Floats,
+        values: Floats,
+        carried: Floats,
+        sds: Floats,
+        precisions: Floats,
     ) -> bool:
         """Whether the model is near enough to linear over a step from `line` to `values`.
 
@@ -121,7 +127,9 @@ def _probes(line: Linearisation, values: Floats, carried: Floats, nz: int) -> Fl
     nx = len(carried)
     probes, step = np.empty((4, nx + nz)), np.empty((1, nx + nz))
     copy_into(carried.reshape(1, nx), step)
-    multiply_by_transpose(1.0, carried.reshape(1, nx), line.slopes[:nz], 0.0, step.reshape(-1)[nx:].reshape(1, nz))
+    multiply_by_transpose(
+        1.0, carried.reshape(1, nx), line.slopes[:nz], 0.0, step.reshape(-1)[nx:].reshape(1, nz)
+    )
     for i in range(nx + nz):
         probes[0, i] = values[i]
         for k in range(3):
@@ -133,7 +141,9 @@ def _probes(line: Linearisation, values: Floats, carried: Floats, nz: int) -> Fl
 def _misfit(
     line: Linearisation, outputs: Floats, values: Floats, sds: Floats, precisions: Floats, sample_time: float
 ) -> float:
-    """The largest error of the linearisation, in standard deviations; infinite where the model is undefined."""
+    """The largest error of the linearisation, in standard deviations; infinite where the model
+    is undefined.
+    """
     count, nz = line.remedies.shape
     nx = len(values) - count
     worst = total = 0.0

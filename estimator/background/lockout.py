@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from estimator import losses
-from estimator.fit import Fit
+from estimator.background.ladder import Ladder, log
+from estimator.background.solved import SolvedWindow
+from estimator.background.window import Gaussian, Window
 from estimator.health import SensorHealth
-from estimator.ladder import Ladder, log
-from estimator.plant import Plant
-from estimator.samples import TIME, USED, SampleRows
-from estimator.window import Gaussian, Window
-from kkt.compiled import Floats
+from estimator.intake.samples import TIME, USED, SampleRows
+from estimator.modelling.plant import Plant
+from kkt.compiled import Flags, Floats
 
 # Over a dozen samples, two drifting sensors can still pass for a decay; over this many they did not.
 _EVIDENCE = 16
@@ -22,7 +22,9 @@ _MOST_SAMPLES = 1000
 
 
 class LockoutGuard:
-    """Refits the rejected readings with a wide prior. If they agree with the model, it was the plant that moved."""
+    """Refits the rejected readings with a wide prior. If they agree with the model, it was the plant that
+    moved.
+    """
 
     def __init__(self, plant: Plant, rows: SampleRows, ladder: Ladder, health: SensorHealth) -> None:
         self._plant, self._rows, self._ladder, self._health = plant, rows, ladder, health
@@ -38,44 +40,50 @@ class LockoutGuard:
         self._past.clear()
         self._health.streaks[:] = 0
 
-    def review(self, fit: Fit) -> Fit:
-        """Return the fit, or one that has followed a jump."""
+    def review(self, solved: SolvedWindow) -> SolvedWindow:
+        """Return the solved window, or one that has followed a jump."""
         streaks = self._health.streaks
         if max(streaks.tolist()) < _EVIDENCE:
             self._wait, self._patience = 0, 1
-            return fit
+            return solved
         if self._wait:
             self._wait -= 1
-            return fit
+            return solved
         self._wait, self._patience = self._patience, min(2 * self._patience, _EVIDENCE)
-        samples = self._evidence(fit, streaks >= _EVIDENCE)
-        refit = None if samples is None else self._refit(fit, samples)
+        samples = self._evidence(solved, streaks >= _EVIDENCE)
+        refit = None if samples is None else self._refit(solved, samples)
         if refit is None:
-            return fit
-        log.warning("%s: the rejected readings agree with the model, so the plant jumped.", self._plant.model.name)
+            return solved
+        log.warning(
+            "%s: the rejected readings agree with the model, so the plant jumped.", self._plant.model.name
+        )
         self.forget()
         return refit
 
-    def _evidence(self, fit: Fit, locked: Floats) -> Floats | None:
-        """The latest samples in which the locked sensors gave enough readings, unless most sensors are sound."""
-        past = [row for row in self._past if row[TIME] < fit.window.samples[0, TIME]]
-        samples = np.vstack([*past, fit.window.samples])
-        uses = samples[:, self._rows.uses] = np.abs(samples[:, self._rows.uses])  # an absurd reading may be true
+    def _evidence(self, solved: SolvedWindow, locked: Flags) -> Floats | None:
+        """The latest samples in which the locked sensors gave enough readings, unless most
+        sensors are sound.
+        """
+        past = [row for row in self._past if row[TIME] < solved.window.samples[0, TIME]]
+        samples = np.vstack([*past, solved.window.samples])
+        uses = samples[:, self._rows.uses] = np.abs(
+            samples[:, self._rows.uses]
+        )  # an absurd reading may be true
         counts = (uses[::-1, locked] == USED).cumsum(axis=0).max(axis=1)
         count = counts.searchsorted(_EVIDENCE) + 1
         if count > len(samples) or 2 * locked.sum() < uses[-count:].any(axis=0).sum():
             return None
         return samples[-count:]
 
-    def _refit(self, fit: Fit, samples: Floats) -> Fit | None:
+    def _refit(self, solved: SolvedWindow, samples: Floats) -> SolvedWindow | None:
         rows, precisions = self._rows, 1 / self._plant.sensor_sds
         used, readings = samples[:, rows.uses] == USED, samples[:, rows.readings]
-        nx, y = self._plant.nx, slice(fit.columns.y, fit.columns.y + self._plant.ny)
+        nx, y = self._plant.nx, slice(solved.columns.y, solved.columns.y + self._plant.ny)
         with np.errstate(over="ignore"):
-            jump = min(np.abs((readings - fit.node_values(-1)[y]) * precisions)[used].max(), 1e12)
-        variances = fit.spread.predicted.diagonal() * (30 * jump) ** 2
-        window = Window(samples, Gaussian(fit.node_values(0)[:nx].copy(), np.diag(variances)))
-        free = self._ladder.attempt(window, fit.guess(), fit.ahead, self._huber)
+            jump = min(np.abs((readings - solved.node_values(-1)[y]) * precisions)[used].max(), 1e12)
+        variances = solved.spread.predicted.diagonal() * (30 * jump) ** 2
+        window = Window(samples, Gaussian(solved.node_values(0)[:nx].copy(), np.diag(variances)))
+        free = self._ladder.attempt(window, solved.guess(), solved.ahead, self._huber)
         if free is None:
             return None
 
@@ -85,4 +93,4 @@ class LockoutGuard:
         disturbances = (multipliers**2 * free.problem.slack_variances[:-1]).sum()
         if np.minimum(residuals**2, _SPIKE).sum() + disturbances > chdtri(used.sum(), _FALSE_REFUSALS):
             return None
-        return self._ladder.attempt(window, free.guess(), fit.ahead, self._ladder.shapes)
+        return self._ladder.attempt(window, free.guess(), solved.ahead, self._ladder.shapes)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
-from kkt.dense import symmetrise, transpose_multiply
-from kkt.derivatives import Pattern
+from kkt.evaluation.derivatives import Pattern
+from kkt.linear.dense import symmetrise, transpose_multiply
+from kkt.linear.sparse_lu import Pivots, add_rows, choose_pivots, factor, solve, solve_many, solve_transposed
 from kkt.problem import Layout, SolveError, Stage
-from kkt.sparse_lu import Pivots, add_rows, choose_pivots, factor, solve, solve_many, solve_transposed
 
 _KEPT_ORDERS = 4
 
@@ -82,7 +82,9 @@ class Condensation:
 
 
 @kernel
-def _factor_sound_ones(pivots: Pivots, stages: Indices, values: Floats, scale: Floats, factors: Floats) -> int:
+def _factor_sound_ones(
+    pivots: Pivots, stages: Indices, values: Floats, scale: Floats, factors: Floats
+) -> int:
     """Move the stages that could be factored to the front, and count them."""
     sound = 0
     for i in range(len(stages)):
@@ -119,7 +121,7 @@ def _project(
             if stop == len(rows) or rows[stop] != rows[start]:
                 for j in range(size):
                     total[j] = 0.0
-                add_rows(upper, columns, np.intp(start), stop, basis, total)
+                add_rows(upper, columns, start, stop, basis, total)
                 for j in range(size):
                     left[used, j], right[used, j] = basis[rows[start], j], total[j]
                 start, used = stop, used + 1
@@ -141,9 +143,14 @@ def _respond(pattern: Pattern, values: Floats, residuals: Floats, step: Floats, 
 
 @kernel
 def _condense(
-    layout: Layout, pattern: Pattern, group: Group, values: Floats, residuals: Floats,
-    gradients: Floats, exits: Floats,
-) -> None:  # fmt: skip
+    layout: Layout,
+    pattern: Pattern,
+    group: Group,
+    values: Floats,
+    residuals: Floats,
+    gradients: Floats,
+    exits: Floats,
+) -> None:
     equations, variables = pattern.equations, pattern.variables
     step, gradient = np.zeros(layout.duals), np.empty(layout.duals)
     multipliers = np.empty(layout.links - layout.duals)
@@ -162,9 +169,14 @@ def _condense(
 
 @kernel
 def _expand(
-    layout: Layout, pattern: Pattern, group: Group, values: Floats, residuals: Floats,
-    exit_multipliers: Floats, steps: Floats,
-) -> None:  # fmt: skip
+    layout: Layout,
+    pattern: Pattern,
+    group: Group,
+    values: Floats,
+    residuals: Floats,
+    exit_multipliers: Floats,
+    steps: Floats,
+) -> None:
     equations, variables = pattern.equations, pattern.variables
     gradient, violations = np.empty(layout.duals), np.empty(layout.links - layout.duals)
     for member, k in enumerate(group.stages):

@@ -13,7 +13,9 @@ def straighten_roots(outputs: SX, unknowns: SX, knowns: SX) -> SX:
     """
     function = casadi.Function("outputs", [unknowns, knowns], [outputs])
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if casadi.OP_CALL in operations or not {casadi.OP_SQRT, casadi.OP_POW, casadi.OP_CONSTPOW} & {*operations}:
+    if casadi.OP_CALL in operations or not {casadi.OP_SQRT, casadi.OP_POW, casadi.OP_CONSTPOW} & {
+        *operations
+    }:
         return outputs
     result = SX.zeros(outputs.numel())
     registers: dict[int, tuple[SX, bool]] = {}  # an expression, and whether it depends on an unknown

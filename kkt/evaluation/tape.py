@@ -3,32 +3,36 @@
 The loop is compiled once for all models, so users need no C compiler.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 from casadi import (
-    OP_ACOS, OP_ADD, OP_AND, OP_ASIN, OP_ATAN, OP_ATAN2, OP_CEIL, OP_CONST, OP_CONSTPOW, OP_COPYSIGN, OP_COS,
-    OP_COSH, OP_DIV, OP_EQ, OP_ERF, OP_EXP, OP_EXPM1, OP_FABS, OP_FLOOR, OP_FMAX, OP_FMIN, OP_IF_ELSE_ZERO,
-    OP_INPUT, OP_INV, OP_LE, OP_LOG, OP_LOG1P, OP_LT, OP_MUL, OP_NE, OP_NEG, OP_NOT, OP_OR, OP_OUTPUT, OP_POW,
-    OP_SIGN, OP_SIN, OP_SINH, OP_SQ, OP_SQRT, OP_SUB, OP_TAN, OP_TANH, OP_TWICE,
-)  # fmt: skip
+    OP_ADD,
+    OP_CONST,
+    OP_DIV,
+    OP_IF_ELSE_ZERO,
+    OP_INPUT,
+    OP_INV,
+    OP_MUL,
+    OP_NEG,
+    OP_OUTPUT,
+    OP_SQ,
+    OP_SUB,
+    OP_TWICE,
+)
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from kkt.compiled import Floats, Indices, kernel, log
+from kkt.evaluation.scalar_operations import SCALAR_OPERATIONS, apply_scalar
 
 _VECTOR = 8
 _MOST_LANES = 40  # more would push a large model's registers out of the cache
-_SUPPORTED = {
-    OP_ACOS, OP_ADD, OP_AND, OP_ASIN, OP_ATAN, OP_ATAN2, OP_CEIL, OP_CONSTPOW, OP_COPYSIGN, OP_COS, OP_COSH,
-    OP_DIV, OP_EQ, OP_ERF, OP_EXP, OP_EXPM1, OP_FABS, OP_FLOOR, OP_FMAX, OP_FMIN, OP_IF_ELSE_ZERO, OP_LE,
-    OP_LOG, OP_LOG1P, OP_LT, OP_MUL, OP_NE, OP_NOT, OP_OR, OP_POW, OP_SIGN, OP_SIN, OP_SINH, OP_SQRT, OP_SUB,
-    OP_TAN, OP_TANH,
-}  # fmt: skip
+_REWRITTEN = {OP_SQ: OP_MUL, OP_TWICE: OP_ADD, OP_NEG: OP_MUL, OP_INV: OP_DIV}
+_SUPPORTED = {OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_IF_ELSE_ZERO, *_REWRITTEN, *SCALAR_OPERATIONS}
 
 
 class Program(NamedTuple):
@@ -50,7 +54,9 @@ class Tape:
         self._gather, self._scatter = gather, scatter
         self.program = _translate(self._function, gather, scatter)
         if self.program is None:
-            log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
+            log.warning(
+                "The model uses an operation with no compiled form; CasADi evaluates it, more slowly."
+            )
 
     def add(self, first: Floats, second: Floats, target: Floats) -> None:
         if self.program is not None:
@@ -58,7 +64,7 @@ class Tape:
             return
         points = np.hstack([first, second[:, ::-1]])[:, self._gather].reshape(-1, self._gather.shape[1])
         values = self._function.map(len(points))(points.T).full().T.reshape(len(first), *self._scatter.shape)
-        np.add.at(target, (slice(None), self._scatter), values)
+        np.add.at(target.T, self._scatter, values.transpose(1, 2, 0))
 
 
 def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> Program | None:
@@ -76,15 +82,14 @@ def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> 
         elif operation == OP_INPUT:
             home[results[0]] = len(constants) + results[0]
             code.append((operation, home[results[0]], arguments[1], 0))
-        elif operation in _SUPPORTED or operation in (OP_SQ, OP_TWICE, OP_NEG, OP_INV):
+        elif operation in _SUPPORTED:
             left, right = home[arguments[0]], home[arguments[-1]]
             if operation == OP_NEG:
                 right = constants[-1.0]
             elif operation == OP_INV:
                 left = constants[1.0]
-            operation = {OP_SQ: OP_MUL, OP_TWICE: OP_ADD, OP_NEG: OP_MUL, OP_INV: OP_DIV}.get(operation, operation)
             home[results[0]] = len(constants) + results[0]
-            code.append((operation, home[results[0]], left, right))
+            code.append((_REWRITTEN.get(operation, operation), home[results[0]], left, right))
         else:
             return None
     return Program(
@@ -112,7 +117,7 @@ def _packed(instruction: str) -> Callable[..., None]:
     def declare(typing_context: Any, work: Any, result: Any, left: Any, right: Any) -> Any:
         return types.void(work, types.intp, types.intp, types.intp), generate
 
-    return intrinsic(declare)  # type: ignore[no-any-return]
+    return intrinsic(declare)
 
 
 _add, _subtract, _multiply, _divide = map(_packed, ("fadd", "fsub", "fmul", "fdiv"))
@@ -138,7 +143,12 @@ def run(program: Program, first: Floats, second: Floats, target: Floats) -> None
         for lane in range(width):  # spare lanes repeat the last point, since stale values may be slow
             row[lane], point[lane] = divmod(done + min(lane, lanes - 1), points)
         for k in range(len(code)):
-            operation, result, left, right = code[k, 0], code[k, 1] * width, code[k, 2] * width, code[k, 3] * width
+            operation, result, left, right = (
+                code[k, 0],
+                code[k, 1] * width,
+                code[k, 2] * width,
+                code[k, 3] * width,
+            )
             if operation == OP_MUL:
                 for lane in range(0, width, _VECTOR):
                     _multiply(work, result + lane, left + lane, right + lane)
@@ -167,43 +177,7 @@ def run(program: Program, first: Floats, second: Floats, target: Floats) -> None
                 value = 0.0
                 for lane in range(width):
                     if lane < lanes:
-                        value = _apply(operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)])
+                        value = apply_scalar(
+                            operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)]
+                        )
                     work[np.uintp(result + lane)] = value
-
-
-@kernel
-def _apply(operation: int, a: float, b: float) -> float:
-    # fmt: off
-    if operation == OP_EXP: return math.exp(a)
-    if operation == OP_LOG: return math.log(a)
-    if operation == OP_SQRT: return math.sqrt(a)
-    if operation == OP_POW or operation == OP_CONSTPOW: return math.pow(a, b)
-    if operation == OP_LT: return 1.0 if a < b else 0.0
-    if operation == OP_LE: return 1.0 if a <= b else 0.0
-    if operation == OP_EQ: return 1.0 if a == b else 0.0
-    if operation == OP_NE: return 1.0 if a != b else 0.0
-    if operation == OP_NOT: return 1.0 if a == 0 else 0.0
-    if operation == OP_AND: return 1.0 if a != 0 and b != 0 else 0.0
-    if operation == OP_OR: return 1.0 if a != 0 or b != 0 else 0.0
-    if operation == OP_FABS: return abs(a)
-    if operation == OP_SIGN: return -1.0 if a < 0 else 1.0 if a > 0 else a
-    if operation == OP_COPYSIGN: return math.copysign(a, b)
-    if operation == OP_FMIN: return a if a < b or b != b else b
-    if operation == OP_FMAX: return a if a > b or b != b else b
-    if operation == OP_FLOOR: return np.floor(a)
-    if operation == OP_CEIL: return np.ceil(a)
-    if operation == OP_LOG1P: return math.log1p(a)
-    if operation == OP_EXPM1: return math.expm1(a)
-    if operation == OP_SIN: return math.sin(a)
-    if operation == OP_COS: return math.cos(a)
-    if operation == OP_TAN: return math.tan(a)
-    if operation == OP_ASIN: return math.asin(a)
-    if operation == OP_ACOS: return math.acos(a)
-    if operation == OP_ATAN: return math.atan(a)
-    if operation == OP_ATAN2: return math.atan2(a, b)
-    if operation == OP_SINH: return math.sinh(a)
-    if operation == OP_COSH: return math.cosh(a)
-    if operation == OP_TANH: return math.tanh(a)
-    if operation == OP_ERF: return math.erf(a)
-    # fmt: on
-    return math.nan

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.samples import TIME, USED, SampleRows
+from estimator.intake.samples import TIME, USED, SampleRows
+from estimator.modelling.transcription import INPUTS, LENGTH, START, Columns, Transcription
 from estimator.settings import Settings
-from estimator.transcription import INPUTS, LENGTH, START, Columns, Transcription
 from kkt import Problem
 from kkt.compiled import Floats, Indices, kernel
 
@@ -47,9 +47,17 @@ class Mesher:
     def problem(self, window: Window, ahead: float, shapes: Floats) -> tuple[Problem, Indices]:
         """Return the NLP's numbers, and each sample's stage."""
         data, bounded, variances, nodes = _mesh(
-            window.samples, ahead, self.element, self.origin if self._discrete else math.nan, self._starts,
-            self._transcription.columns, self._transcription.blank_data, self._precisions, shapes, self.noise_rates,
-        )  # fmt: skip
+            window.samples,
+            ahead,
+            self.element,
+            self.origin if self._discrete else math.nan,
+            self._starts,
+            self._transcription.columns,
+            self._transcription.blank_data,
+            self._precisions,
+            shapes,
+            self.noise_rates,
+        )
         return Problem(data, bounded, variances, *window.arrival), nodes
 
 
@@ -60,9 +68,17 @@ def _nearest_step(time: float, origin: float, step: float) -> int:
 
 @kernel
 def _mesh(
-    samples: Floats, ahead: float, element: float, origin: float, starts: tuple[int, int, int], columns: Columns,
-    blank: Floats, precisions: Floats, shapes: Floats, noise_rates: Floats,
-) -> tuple[Floats, Indices, Floats, Indices]:  # fmt: skip
+    samples: Floats,
+    ahead: float,
+    element: float,
+    origin: float,
+    starts: tuple[int, int, int],
+    columns: Columns,
+    blank: Floats,
+    precisions: Floats,
+    shapes: Floats,
+    noise_rates: Floats,
+) -> tuple[Floats, Indices, Floats, Indices]:
     readings, inputs, uses = starts
     discrete = not math.isnan(origin)
     nodes, lengths = np.zeros(len(samples) + 1, np.intp), np.empty(len(samples))

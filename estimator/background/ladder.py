@@ -5,13 +5,13 @@ import logging
 import numpy as np
 
 from estimator import losses
-from estimator.correction import Watched
-from estimator.covariance import Spread, marginalise
-from estimator.fit import Fit, Guess
-from estimator.transcription import START, Transcription
-from estimator.window import Mesher, Window
+from estimator.background.covariance import marginalise
+from estimator.background.solved import Guess, SolvedWindow
+from estimator.background.window import Mesher, Window
+from estimator.modelling.transcription import START, Transcription
+from estimator.online.correction import Watched
 from kkt import Problem, Solution, SolveError, Solver
-from kkt.compiled import Floats, Indices, kernel
+from kkt.compiled import Flags, Floats, Indices, kernel
 
 log = logging.getLogger("estimator")
 
@@ -20,36 +20,42 @@ _MOST_WATCHED = 48
 
 
 class Ladder:
-    def __init__(self, transcription: Transcription, mesher: Mesher, solver: Solver, shapes: Floats) -> None:
+    def __init__(
+        self, transcription: Transcription, mesher: Mesher, solver: Solver, shapes: Floats, horizon: int
+    ) -> None:
         self._transcription, self._mesher, self._solver, self.shapes = transcription, mesher, solver, shapes
         self._plant = plant = transcription.plant
-        self._has_bounds = len(transcription.stage.layout.bound_signs) > 0
+        self._horizon = horizon
         none = np.empty(0)
         self.nothing_watched = Watched(none, none, none, none, np.empty((0, plant.nx)))
         self.redescends = (shapes[1] > 0) & (shapes[2] < losses.OUT_OF_REACH[0])
         self._convex_shapes = np.where(self.redescends, np.array([losses.shape("fair")]).T, shapes)
         self.fallback: str | None = None  # why IPOPT had to answer, until the caller clears it
 
-    def solve(self, window: Window, guess: Guess, ahead: float) -> Fit:
+    def solve(self, window: Window, guess: Guess, ahead: float) -> SolvedWindow:
         """Raises SolveError, in the model's names, if every rung fails."""
         problem, nodes = self._mesher.problem(window, ahead, self.shapes)
         start = guess.resampled(problem.data[:, START])
         try:
-            solution = self._solver.solve(problem, start)
+            return self._solved(window, ahead, problem, nodes, self._solver.solve(problem, start))
         except SolveError as error:
-            solution = self._fall_back(window, ahead, problem, start, self._explain(error))
-        return self._fit(window, ahead, problem, nodes, solution)
+            cause = self._explain(error)
+        return self._solved(
+            window, ahead, problem, nodes, self._fall_back(window, ahead, problem, start, cause)
+        )
 
-    def attempt(self, window: Window, guess: Guess, ahead: float, shapes: Floats) -> Fit | None:
+    def attempt(self, window: Window, guess: Guess, ahead: float, shapes: Floats) -> SolvedWindow | None:
         """One warm solve under other losses, for a caller that can do without it."""
         problem, nodes = self._mesher.problem(window, ahead, shapes)
         try:
             solution = self._solver.solve(problem, guess.resampled(problem.data[:, START]))
+            return self._solved(window, ahead, problem, nodes, solution)
         except SolveError:
             return None
-        return self._fit(window, ahead, problem, nodes, solution)
 
-    def pilot(self, window: Window, guess: Guess, ahead: float, sample: int, new: Floats, weights: Floats) -> Guess:
+    def pilot(
+        self, window: Window, guess: Guess, ahead: float, sample: int, new: Flags, weights: Floats
+    ) -> Guess:
         """Move the guess to where one sample's `new` readings take it by least squares with these weights."""
         problem, nodes = self._mesher.problem(window, ahead, self.shapes)
         columns, data = self._transcription.columns, problem.data[nodes[sample]]
@@ -61,7 +67,9 @@ class Ladder:
             return guess
         return Guess(problem.data[:, START], solution.iterate)
 
-    def _fall_back(self, window: Window, ahead: float, problem: Problem, start: Floats, cause: str) -> Solution:
+    def _fall_back(
+        self, window: Window, ahead: float, problem: Problem, start: Floats, cause: str
+    ) -> Solution:
         name = self._plant.model.name
         log.info("%s: the warm solve failed (%s); solving cold.", name, cause)
         try:
@@ -103,24 +111,30 @@ class Ladder:
             return str(error)
         return f"{self._transcription.equation_place(error.equation)} {error}"
 
-    def _fit(self, window: Window, ahead: float, problem: Problem, nodes: Indices, solution: Solution) -> Fit:
+    def _solved(
+        self, window: Window, ahead: float, problem: Problem, nodes: Indices, solution: Solution
+    ) -> SolvedWindow:
         columns = self._transcription.columns
         spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
-        watched = self._watch(nodes, solution, spread) if self._has_bounds else self.nothing_watched
-        return Fit(window, ahead, problem, nodes, solution, spread, watched, columns)
+        first = max(len(nodes) - self._horizon, 0)
+        covariance = self._solver.hold(nodes.item(first), spread.priors[first])
+        watched = self._watch(nodes[first:], solution, spread.priors[first:])
+        return SolvedWindow(window, ahead, problem, nodes, solution, spread, covariance, watched, columns)
 
-    def _watch(self, nodes: Indices, solution: Solution, spread: Spread) -> Watched:
+    def _watch(self, nodes: Indices, solution: Solution, priors: Floats) -> Watched:
         """Backsolve now, while the factor is held, for the variables that are on or near a bound."""
         plant, layout = self._plant, self._transcription.stage.layout
         found, distances = _near_bounds(
-            solution.iterate, solution.sensitivities, nodes, spread.priors, plant.lower, plant.upper
+            solution.iterate, solution.sensitivities, nodes, priors, plant.lower, plant.upper
         )
         if not found:
             return self.nothing_watched
         nearest = np.argsort(distances, axis=None, kind="stable")[: min(found, _MOST_WATCHED)]
         samples, variables = np.unravel_index(nearest, distances.shape)
         stages, is_state = nodes[samples], variables[:, None] < plant.nx
-        gradients = np.where(is_state, variables[:, None] == np.arange(plant.nx), solution.sensitivities[stages, variables])
+        gradients = np.where(
+            is_state, variables[:, None] == np.arange(plant.nx), solution.sensitivities[stages, variables]
+        )
         forces = solution.iterate[stages, layout.forces : layout.slacks] * layout.bound_signs
         return Watched(
             solution.iterate[stages, variables],

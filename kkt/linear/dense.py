@@ -68,7 +68,7 @@ def multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> N
     """out = factor a b + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if rows > 1 and a.size * columns > _SMALL:
-        _gemm(factor, a, np.int64(_PLAIN), b, np.int64(_PLAIN), keep, out)
+        _gemm(factor, a, _PLAIN, b, _PLAIN, keep, out)
         return
     for i in range(rows):
         if keep == 0:
@@ -85,7 +85,7 @@ def multiply_by_transpose(factor: float, a: Floats, b: Floats, keep: float, out:
     """out = factor a b' + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if rows > 1 and a.size * columns > _SMALL:
-        _gemm(factor, a, np.int64(_PLAIN), b, np.int64(_TRANSPOSED), keep, out)
+        _gemm(factor, a, _PLAIN, b, _TRANSPOSED, keep, out)
         return
     for i in range(rows):
         for j in range(columns):
@@ -100,7 +100,7 @@ def transpose_multiply(factor: float, a: Floats, b: Floats, keep: float, out: Fl
     """out = factor a' b + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if a.size * columns > _SMALL:
-        _gemm(factor, a, np.int64(_TRANSPOSED), b, np.int64(_PLAIN), keep, out)
+        _gemm(factor, a, _TRANSPOSED, b, _PLAIN, keep, out)
         return
     for i in range(rows):
         for j in range(columns):

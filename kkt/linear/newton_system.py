@@ -5,16 +5,30 @@ import math
 import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
-from kkt.condensation import Condensation
-from kkt.cyclic_reduction import ENTRY, EXIT_MULTIPLIER, A, B, C, G, J, Reduction, reduce, sweep_down, sweep_up
-from kkt.dense import copy_into
-from kkt.derivatives import Pattern
-from kkt.free_variables import FreeVariables
-from kkt.problem import Layout, Problem, Stage
+from kkt.evaluation.derivatives import Pattern
+from kkt.linear.condensation import Condensation
+from kkt.linear.cyclic_reduction import (
+    ENTRY,
+    EXIT_MULTIPLIER,
+    A,
+    B,
+    C,
+    G,
+    J,
+    Reduction,
+    reduce,
+    sweep_down,
+    sweep_up,
+)
+from kkt.linear.dense import copy_into
+from kkt.linear.free_variables import FreeVariables
+from kkt.problem import Layout, Stage
 
 
 class NewtonSystem:
-    """Span 0 of the reduction is the chain's entry, and span k + 1 is stage k with the link that follows it."""
+    """Span 0 of the reduction is the chain's entry, and span k + 1 is stage k with the link
+    that follows it.
+    """
 
     def __init__(self, stage: Stage, pattern: Pattern) -> None:
         self._stage, self._layout = stage, stage.layout
@@ -22,22 +36,27 @@ class NewtonSystem:
         self._free: FreeVariables | None = None
         self._allocate(1)
 
-    def factor(self, problem: Problem, values: Floats, scale: Floats) -> float:
-        """Return how many more negative eigenvalues than equations the matrix has, or NaN if singular."""
+    def condense(self, values: Floats, scale: Floats) -> None:
         if len(values) != len(self._gradients):
             self._allocate(len(values))
-        hessians, self.sensitivities = self._condensation.factor(values, scale)
-        spans = self._reduction.spans
+        self._hessians, self.sensitivities = self._condensation.factor(values, scale)
+
+    def reduce(self, slack_variances: Floats, first: int, entry_covariance: Floats) -> float:
+        """Factor the condensed stages from `first` on.
+
+        Return how many more negative eigenvalues than equations the matrix has, or NaN if it is singular.
+        """
+        spans, links = self._reduction.spans, (slack_variances, first, entry_covariance)
         if not self._stage.free:
-            _fill_spans(problem, self.sensitivities, hessians, spans)
+            _fill_spans(*links, self.sensitivities, self._hessians, spans)
             return self._reduce()
         try:
-            self._free = FreeVariables(hessians, self.sensitivities, self._stage.linking)
+            self._free = free = FreeVariables(self._hessians, self.sensitivities, self._stage.linking)
         except np.linalg.LinAlgError:
             return math.nan
-        _fill_spans(problem, self._free.transitions, self._free.hessians, spans)
-        spans[1 : len(values) + 1, C] += self._free.covariances
-        return self._free.negative_eigenvalues + self._reduce()
+        _fill_spans(*links, free.transitions, free.hessians, spans)
+        spans[first + 1 : len(slack_variances) + 1, C] += free.covariances[first:]
+        return free.negative_eigenvalues + self._reduce()
 
     def solve(self, residuals: Floats, step: Floats) -> None:
         """Fill in the Newton step of the variables and of the equations' and links' multipliers."""
@@ -76,21 +95,29 @@ class NewtonSystem:
 
 
 @kernel
-def _fill_spans(problem: Problem, sensitivities: Floats, hessians: Floats, spans: Floats) -> None:
-    size = len(problem.entry_mean)
-    copy_into(problem.entry_covariance, spans[0, C])
-    for k in range(len(hessians)):
+def _fill_spans(
+    slack_variances: Floats,
+    first: int,
+    entry_covariance: Floats,
+    sensitivities: Floats,
+    hessians: Floats,
+    spans: Floats,
+) -> None:
+    size = len(entry_covariance)
+    spans[: first + 1].fill(0.0)
+    copy_into(entry_covariance, spans[first, C])
+    for k in range(first, len(hessians)):
         copy_into(sensitivities[k, :size], spans[k + 1, A])
         copy_into(hessians[k], spans[k + 1, J])
-        for i in range(size):
-            for j in range(size):
-                spans[k + 1, C, i, j] = 0.0
-            if k + 1 < len(hessians):
-                spans[k + 1, C, i, i] = problem.slack_variances[k, i]
+        spans[k + 1, C].fill(0.0)
+        for i in range(size if k + 1 < len(hessians) else 0):
+            spans[k + 1, C, i, i] = slack_variances[k, i]
 
 
 @kernel
-def _fill_vectors(layout: Layout, residuals: Floats, gradients: Floats, exits: Floats, vectors: Floats) -> None:
+def _fill_vectors(
+    layout: Layout, residuals: Floats, gradients: Floats, exits: Floats, vectors: Floats
+) -> None:
     for k in range(len(residuals)):
         for i in range(layout.free):
             vectors[k, B, 0, i] = (exits[k - 1, i] if k else 0.0) - residuals[k, layout.links + i]

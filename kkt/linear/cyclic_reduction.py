@@ -19,10 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
-from kkt.dense import (
-    cholesky, copy_into, count_negative_eigenvalues, invert, multiply, multiply_by_transpose, symmetrise,
+from kkt.linear.dense import (
+    cholesky,
+    copy_into,
+    count_negative_eigenvalues,
+    invert,
+    multiply,
+    multiply_by_transpose,
+    symmetrise,
     transpose_multiply,
-)  # fmt: skip
+)
 
 A, J, C = range(3)  # the blocks of a span
 M, MC, JM = range(3)  # the blocks of a pivot's inverse
@@ -38,7 +44,9 @@ class Reduction(NamedTuple):
 
     @classmethod
     def allocate(cls, count: int, size: int) -> "Reduction":
-        return cls(_pairs(count), np.zeros((2 * count - 1, 3, size, size)), np.empty((count - 1, 3, size, size)))
+        return cls(
+            _pairs(count), np.zeros((2 * count - 1, 3, size, size)), np.empty((count - 1, 3, size, size))
+        )
 
     def vectors(self, right_hand_sides: int) -> Floats:
         """Zeros for [span, G B ENTRY EXIT_MULTIPLIER, right-hand side, n]."""

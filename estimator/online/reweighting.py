@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.losses import loss
 from kkt.compiled import Floats, kernel
-from kkt.dense import cholesky
+from kkt.linear.dense import cholesky
 
 _MOST_ITERATIONS = 50
 _TOLERANCE = 1e-7
@@ -56,7 +56,10 @@ def _cost(innovations: Floats, spread: Floats, shapes: Floats, forces: Floats, f
         for i in range(len(forces)):
             total += spread[j, i] * forces[i]
         fit[j] = total
-        cost += 0.5 * forces[j] * total + loss(innovations[j] - total, shapes[0, j], shapes[1, j], shapes[2, j])[0]
+        cost += (
+            0.5 * forces[j] * total
+            + loss(innovations[j] - total, shapes[0, j], shapes[1, j], shapes[2, j])[0]
+        )
     return cost
 
 

@@ -1,0 +1,1 @@
+"""Between samples: solve the window, and look ahead to the next one."""

@@ -1,0 +1,1 @@
+"""Check a sample, and place it in time."""

@@ -1,0 +1,1 @@
+"""At a sample: correct the outlook, with no solve of the window."""

@@ -1,0 +1,1 @@
+"""Evaluate a stage's functions and their derivatives, for many stages at once."""

@@ -1,0 +1,1 @@
+"""Factor and solve the KKT system."""

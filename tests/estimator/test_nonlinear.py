@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+
+from benchmarks.ipopt_window import IpoptWindow
+from estimator import Estimator
+from kkt import Solver
+from kkt.serial_backend import SerialBackend
+from plant_models import Simulator, load_model
+
+
+def simulate(model, steps, seed=0, **inputs):
+    plant = Simulator(model, seed=seed)
+    plant.set_inputs(inputs)
+    for _ in range(steps):
+        yield plant.time, plant.read() | plant.inputs
+        plant.advance()
+
+
+def vector(estimate):
+    return np.array([*estimate.states.values(), *estimate.algebraics.values()]).T
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "offsets", "bounded"),
+    [
+        ("cstr", {"F": 100}, {}, None),
+        ("cstr", {"F_cw": 15}, {"T_R": 400}, "T_R"),
+        ("column", {"R": 1.5}, {}, None),
+        ("column", {"R": 1.5}, {"T_0": 3, "T_1": 2, "n_0": 0.04}, "x_0"),
+    ],
+)
+def test_a_window_agrees_with_an_independent_ipopt_problem(name, inputs, offsets, bounded):
+    model, horizon = load_model(name), 4
+    samples = list(simulate(model, horizon + 1, seed=3, **inputs))
+    estimator = Estimator(model, method="full", loss="least_squares", horizon=horizon)
+    for time, values in samples:
+        values.update({sensor: values[sensor] + offset for sensor, offset in offsets.items()})
+        estimate = estimator.update(time, values)
+        assert estimate.status == "ok"
+
+    oracle = IpoptWindow(model, horizon, {"tol": 1e-10, "bound_relax_factor": 0})
+    tables = (
+        np.array([[values[key] for key in names] for _, values in samples])
+        for names in (model.sensors, model.inputs)
+    )
+    start = np.array(list(Simulator(model).states.values()))
+    expected = oracle.solve(
+        *tables, start, np.diag([state.initial_sd**-2 for state in model.states.values()])
+    )
+    assert oracle.statistics()["success"]
+    values, sds = vector(estimate)
+    assert np.max(np.abs(values - expected) / np.maximum(np.abs(expected), sds)) < 1e-6
+    on_bound = [
+        n
+        for n, s in model.states.items()
+        if min(abs(estimate.states[n].value - b) for b in (s.min, s.max)) < 1e-7
+    ]
+    assert on_bound[:1] == ([bounded] if bounded else [])
+
+
+@pytest.mark.parametrize(("name", "steps", "inputs"), [("cstr", 400, {"F": 100}), ("column", 80, {"R": 1.5})])
+def test_a_clean_run_needs_no_fallback(name, steps, inputs, caplog):
+    caplog.set_level("INFO", "estimator")
+    model = load_model(name)
+    estimator = Estimator(model)
+    assert {estimator.update(*sample).status for sample in simulate(model, steps, **inputs)} == {"ok"}
+    assert not caplog.get_records("call")
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "fair"])
+def test_the_update_is_within_the_innovation_squared_of_the_full_answer(loss):
+    model = load_model("cstr")
+    history = list(simulate(model, 12, F=100))
+
+    def answer(method, values):
+        estimator = Estimator(model, method=method, loss=loss)
+        for sample in history:
+            estimator.update(*sample)
+        return estimator.update(None, values)
+
+    predicted = {name: reading.predicted for name, reading in answer("advanced", {}).sensors.items()}
+    distances = []
+    for innovation in (0.04, 0.02, 0.01) if loss == "fair" else (2, 1, 0.5):
+        values = {name: value + innovation for name, value in predicted.items()}
+        advanced, full = answer("advanced", values), answer("full", values)
+        assert advanced.step == "sensitivity"
+        distances.append(np.linalg.norm((vector(advanced)[0] - vector(full)[0]) / vector(full)[1]))
+    np.testing.assert_allclose(np.divide(distances[:-1], distances[1:]), 4, rtol=0.15)
+
+
+@pytest.mark.parametrize("name", ["cstr", "column"])
+def test_the_update_neither_factors_nor_solves_a_window(name, monkeypatch):
+    model = load_model(name)
+    *history, last = simulate(model, 13)
+    estimator = Estimator(model)
+    for sample in history:
+        estimator.update(*sample)
+    estimator.prepare()
+    monkeypatch.delattr(SerialBackend, "reduce")
+    monkeypatch.delattr(Solver, "solve")
+    assert estimator.update(*last).status == "ok"
+
+
+def test_calling_prepare_changes_no_number():
+    model = load_model("cstr")
+    eager, lazy = Estimator(model), Estimator(model)
+    for sample in simulate(model, 20):
+        eager.prepare()
+        eager.prepare()
+        np.testing.assert_array_equal(vector(eager.update(*sample)), vector(lazy.update(*sample)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "error"), [({}, 5e-4), ({"elements": 4}, 2e-6), ({"collocation_points": 6}, 1e-6)]
+)
+def test_collocation_follows_the_published_step_response(settings, error):
+    estimator = Estimator(load_model("cstr"), **settings)
+    estimator.update(0, {"F": 100})
+    assert estimator.update(1.2, {}).states["T_R"].value == pytest.approx(384.102082, abs=error)
+    assert estimator.update(60, {}).states["T_R"].value == pytest.approx(380.672404, abs=error)

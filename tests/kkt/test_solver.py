@@ -1,0 +1,89 @@
+import casadi
+import numpy as np
+import pytest
+from casadi import SX
+
+from kkt import Problem, SolveError, Solver
+from tests.kkt.chains import QuadraticChain, one_term_stage, pendulum, swing
+
+
+def scalar_chain(equation, cost, data, seconds=600):
+    """One linking variable x, fixed at 1 on entry, and one interior variable v that leaves."""
+    variables, datum = SX.sym("s", 2), SX.sym("datum")
+    parts = (*variables.elements(), datum)
+    stage = one_term_stage(1, 0, variables, datum, equation(*parts), SX(cost(*parts)), [1])
+    stages = len(data)
+    problem = Problem(np.c_[data], np.ones(stages, bool), np.zeros((stages, 1)), np.ones(1), np.zeros((1, 1)))
+    return Solver(stage, seconds).solve(problem, np.tile([1.0, 1, 0, 0], (stages, 1)))
+
+
+@pytest.mark.parametrize(("controls", "algebraics"), [(0, 0), (3, 0), (4, 10)])
+@pytest.mark.parametrize("stages", [1, 2, 7, 20])
+def test_a_quadratic_program_matches_a_dense_solve(stages, controls, algebraics):
+    chain = QuadraticChain(4, controls, algebraics, seed=stages)
+    problem, solver = chain.problem(stages, seed=1), Solver(chain.stage, 600)
+    solution = solver.solve(problem, chain.start(stages))
+
+    matrix, side = chain.system(problem)
+    inverse, width = np.linalg.inv(matrix), chain.stage.layout.forces
+    np.testing.assert_allclose(solution.iterate.ravel(), inverse @ side, atol=1e-9)
+    exit, middle = (stages - 1) * width + chain.stage.exit, stages // 2 * width + np.arange(4)
+    np.testing.assert_allclose(
+        solver.hold(0, problem.entry_covariance), inverse[np.ix_(exit, exit)], atol=1e-9
+    )
+    covariances = solver.covariances(np.full(4, stages // 2), np.eye(4))
+    np.testing.assert_allclose(covariances, inverse[np.ix_(middle, [*exit, *middle])], atol=1e-9)
+
+
+@pytest.mark.parametrize("strategy", ["warm", "cold"])
+def test_a_bounded_nonlinear_control_problem_matches_ipopt(strategy):
+    stage = pendulum()
+    solver, start = Solver(stage, 600), np.zeros((15, stage.layout.end))
+    if strategy == "warm":
+        start = solver.solve(swing(15)._replace(data=np.full((15, 1), 1.9)), start, "cold").iterate
+    ours, theirs = (solver.solve(swing(15), start, way).iterate for way in (strategy, "ipopt"))
+    assert np.abs(ours[:, 2]).max() == pytest.approx(0.8)
+    np.testing.assert_allclose(ours[:, :6], theirs[:, :6], atol=1e-6)
+    np.testing.assert_allclose(
+        ours[:, 6 : stage.layout.slacks], theirs[:, 6 : stage.layout.slacks], atol=1e-4
+    )
+
+
+def test_a_start_with_negative_curvature_ends_at_a_minimum():
+    variables, datum = SX.sym("s", 3), SX.sym("datum")
+    x, free, following = variables.elements()
+    stage = one_term_stage(1, 1, variables, datum, following - x - free, (free**2 - 1) ** 2, [2])
+    problem = Problem(np.zeros((3, 1)), np.ones(3, bool), np.zeros((3, 1)), np.zeros(1), np.zeros((1, 1)))
+    solution = Solver(stage, 600).solve(problem, np.full((3, stage.layout.end), 0.01))
+    np.testing.assert_allclose(np.abs(solution.iterate[:, 1]), 1, atol=1e-6)
+
+
+def test_stages_that_need_different_pivots_get_them():
+    variables, mix = SX.sym("s", 3), SX.sym("mix")
+    x, a, b = variables.elements()
+    equations = casadi.vertcat(mix * a + (1 - mix) * b - 2 * x, (1 - mix) * a + mix * b - 3 * x)
+    stage = one_term_stage(1, 0, variables, mix, equations, SX(0), [1])
+    problem = Problem(np.c_[[1.0, 0, 0, 1]], np.ones(4, bool), np.zeros((4, 1)), np.ones(1), np.zeros((1, 1)))
+    solution = Solver(stage, 600).solve(problem, np.zeros((4, stage.layout.end)))
+    np.testing.assert_allclose(solution.iterate[:, 1], [2, 6, 18, 36])
+
+
+@pytest.mark.parametrize(
+    ("equation", "cause"),
+    [
+        (lambda x, v, d: v - casadi.log(d), "is not finite"),
+        (lambda x, v, d: casadi.sqrt(d * v) - x, "has no finite derivative"),
+        (lambda x, v, d: (d + 1) * v - x, "does not fix any unknown"),
+    ],
+)
+def test_a_failure_names_its_equation(equation, cause):
+    with pytest.raises(SolveError, match=cause) as failure:
+        scalar_chain(equation, lambda x, v, d: 0, [1.0, -1.0])
+    assert failure.value.equation == 0
+
+
+def test_an_equation_with_no_root_fails_within_the_limits():
+    with pytest.raises(SolveError):
+        scalar_chain(lambda x, v, d: v * v + x + 0.3, lambda x, v, d: 0, [0.0])
+    with pytest.raises(SolveError, match="within 0 s"):
+        scalar_chain(lambda x, v, d: v * v - 9 * x, lambda x, v, d: 0, [0.0], seconds=0)
