@@ -44,6 +44,7 @@ class Model:
         self.parameters: dict[str, Parameter] = {}
         self.algebraics: dict[str, Algebraic] = {}
         self.sensors: dict[str, Sensor] = {}
+        self.unused_definitions: list[str] = []  # only a model file can tell
         self.t = SX.sym("t")
         self._symbols = {"t": self.t}
         self._tables: dict[str, str] = {}  # name -> the table that declares it; sensors are apart

@@ -41,6 +41,7 @@ class _Reader:
         self.model = model
         self.tables = {name: self.table(name, document.get(name, {})) for name in TABLES}
         self.scope = {"t": model.t}
+        self.mentioned: set[str] = set()
         self.definitions = {
             name: self.parse(f"definitions.{name}", text) for name, text in self.tables["definitions"].items()
         }
@@ -74,6 +75,7 @@ class _Reader:
                 fields["measures"] = self.build(f"sensors.{name}.measures", fields["measures"])
             model.sensor(name, **fields)
         model.settings = tables["estimator"]
+        model.unused_definitions = [name for name in tables["definitions"] if name not in self.mentioned]
 
     def read_states(self, definition_order: list[str]) -> None:
         # A start may use the definitions that involve no state, so those are built first.
@@ -113,7 +115,9 @@ class _Reader:
     def parse(self, place: str, text: object) -> Expression:
         place = f"{self.model.source}: {place}"
         if isinstance(text, str):
-            return Expression(place, text)
+            expression = Expression(place, text)
+            self.mentioned.update(expression.names())
+            return expression
         if isinstance(text, int | float) and not isinstance(text, bool) and abs(text) <= sys.float_info.max:
             return Expression(place, repr(float(text)))
         raise ModelError(

@@ -21,7 +21,6 @@ ModelSource = Annotated[
     str,
     Argument(metavar="MODEL", help="A built-in name (cstr, column, tclab), or a .toml, .json or .py file."),
 ]
-Steps = Annotated[int, Option(min=1, help="The number of samples.")]
 
 
 def main() -> None:
@@ -42,7 +41,7 @@ def main() -> None:
 @app.command()
 def demo(
     model: ModelSource = "cstr",
-    steps: Steps = 100,
+    steps: Annotated[int, Option(min=1, help="The number of samples.")] = 100,
     interval: Annotated[float, Option(min=0, max=3600, help="Seconds to pause between samples.")] = 0.1,
 ) -> None:
     """Start the service, feed it a simulated plant, and print the estimates beside the truth."""
@@ -66,9 +65,7 @@ def serve(
 def replay(
     model: ModelSource,
     file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
-    assignments: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting. May be repeated.")
-    ] = None,
+    assignments: Assignments = None,
     out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
 ) -> None:
     """Estimate over a log, and write one CSV row per sample."""
@@ -80,8 +77,14 @@ def replay(
 @app.command()
 def simulate(
     model: ModelSource,
-    steps: Steps = 100,
-    seed: Annotated[int, Option(min=0, help="The same seed gives the same noise.")] = 0,
+    steps: Annotated[
+        int | None, Option(min=1, help="The number of samples: by default 100, or the scenario's own.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same noise and faults.")] = 0,
+    scenario: Annotated[
+        str | None,
+        Option(metavar="NAME", help="For cstr: drift, two-drifts, spikes, jump. For column: drift, steps."),
+    ] = None,
     post: Annotated[
         str | None, Option(metavar="URL", help="Feed the estimator at this URL, and print its estimates.")
     ] = None,
@@ -89,4 +92,4 @@ def simulate(
     """Write a log of a simulated plant, or feed a running service."""
     from service.commands import simulate
 
-    simulate.run(model, steps, seed, post)
+    simulate.run(model, steps, seed, scenario, post)

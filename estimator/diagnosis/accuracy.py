@@ -1,0 +1,91 @@
+"""Collocation error: the estimator, given no readings, against SUNDIALS."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.diagnosis.findings import Finding
+from estimator.diagnosis.start import Start
+from estimator.estimator import Estimator
+from estimator.settings import Settings
+from kkt.compiled import Floats
+from plant_models import Model, ModelError, Simulator
+
+_SAMPLES = 3
+_TOLERATED = 0.5  # of the noise, to whose variance it then adds a quarter
+_MOST_ELEMENTS = 256
+
+
+class _Error(NamedTuple):
+    ratio: float
+    description: str
+
+
+def check_collocation(model: Model, start: Start, settings: Settings) -> Iterator[Finding]:
+    try:
+        # A plant at rest has no error to show.
+        trial = _Trial(model, start.disturbed(np.random.default_rng(0)), settings)
+    except ModelError as failure:
+        cause = str(failure).removeprefix(f"{model.source}: ")
+        yield Finding("warning", f"collocation error is unknown, because from a disturbed start {cause}")
+        return
+    if not trial.noises:
+        return
+    elements = settings.elements
+    error = trial.error(elements)
+    summary = f"with estimator.elements = {elements}, {error.description}."
+    if error.ratio <= _TOLERATED:
+        yield Finding("note", summary)
+        return
+    remedy = "More elements did not cure it. Look for a discontinuity, or use a shorter sample_time."
+    while (elements := 2 * elements) <= _MOST_ELEMENTS:
+        if (error := trial.error(elements)).ratio <= _TOLERATED:
+            remedy = (
+                f"Set elements = {elements}, which brings the error to {error.ratio:.2g} times the noise."
+            )
+            break
+    yield Finding("warning", f"{summary} {remedy}")
+
+
+class _Trial:
+    """A few sample times of the true plant. `noises` holds the sd of each state and sensor that has one."""
+
+    def __init__(self, model: Model, start: Start, settings: Settings) -> None:
+        self._settings, self._model = settings, start.solved().scaled_model()
+        self._sizes = dict(zip(model.states, start.sizes, strict=False))
+        self.noises = {
+            **{("states", name): r.process_sd for name, r in model.states.items() if r.process_sd},
+            **{("sensors", name): r.sd for name, r in model.sensors.items() if r.sd},
+        }
+        plant, self._truth = Simulator(self._model, settings.sample_time, noise=False), []
+        for _ in range(_SAMPLES):
+            plant.advance()
+            self._truth.append(self._judged(plant.states, plant.read()))
+
+    def error(self, elements: int) -> _Error:
+        """The worst, as a multiple of its noise."""
+        settings = self._settings.model_dump() | {"elements": elements, "horizon": 1}
+        errors = []
+        with Estimator(self._model, **settings) as estimator:
+            estimator.update(None, {})
+            for truth in self._truth:
+                estimate = estimator.update(None, {})
+                if estimate.step == "prediction" or estimate.status == "degraded":
+                    return _Error(np.inf, f"the collocation equations were not solved ({estimate.reason})")
+                states = {name: state.value for name, state in estimate.states.items()}
+                readings = {name: reading.predicted for name, reading in estimate.sensors.items()}
+                errors.append(np.abs(self._judged(states, readings) - truth))
+        worst = np.max(errors, axis=0)
+        ratios = worst / [*self.noises.values()]
+        i = int(ratios.argmax())
+        table, name = [*self.noises][i]
+        return _Error(
+            ratios[i],
+            f"the largest collocation error is {worst[i]:.2g} in {table}.{name}, {ratios[i]:.2g} times its "
+            f"{'process_sd' if table == 'states' else 'sd'}",
+        )
+
+    def _judged(self, states: dict[str, float], readings: dict[str, float]) -> Floats:
+        values = {"states": {name: states[name] * self._sizes[name] for name in states}, "sensors": readings}
+        return np.array([values[table][name] for table, name in self.noises])

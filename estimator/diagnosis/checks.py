@@ -1,0 +1,62 @@
+"""Run the checks, each only once those that it relies on have passed."""
+
+import copy
+from collections.abc import Iterator
+
+from estimator.diagnosis.accuracy import check_collocation
+from estimator.diagnosis.algebraics import check_rank, check_roots, check_structure
+from estimator.diagnosis.findings import Finding, listed
+from estimator.diagnosis.finiteness import check_finite
+from estimator.diagnosis.names import check_names
+from estimator.diagnosis.observability import check_observability
+from estimator.diagnosis.start import Start
+from estimator.modelling.plant import Plant
+from estimator.settings import resolve_settings, sensor_losses
+from plant_models import Model, ModelError
+
+
+def diagnose(model: Model, /, **overrides: object) -> list[Finding]:
+    """The overrides are settings, as for Estimator. Raises SettingsError."""
+    timed = "sample_time" in model.settings | overrides
+    settings = resolve_settings(model, overrides if timed else overrides | {"sample_time": 1.0})
+    sensor_losses(model, settings)
+    findings = [*_check_estimation_needs(model, timed), *check_names(model)]
+
+    start = Start.declared(Plant(_with_sensor_sds(model)))
+    if errors := [*check_structure(model)] or [*check_finite(start)] or [*check_rank(start, solved=False)]:
+        return findings + errors
+    try:
+        start = start.solved()
+    except ModelError as error:
+        return [*findings, Finding("error", str(error).removeprefix(f"{model.source}: "))]
+    if errors := [*check_finite(start)] or [*check_rank(start, solved=True)]:
+        return findings + errors
+
+    findings += [*check_roots(start), *check_observability(start, settings.sample_time)]
+    if timed and not model.discrete:
+        findings += check_collocation(model, start, settings)
+    return findings
+
+
+def _check_estimation_needs(model: Model, timed: bool) -> Iterator[Finding]:
+    if not timed:
+        yield Finding(
+            "warning",
+            "estimator.sample_time is missing. Fitting can do without it, but estimation and the check of "
+            "collocation error cannot. Give the usual interval between samples.",
+        )
+    if bare := [f"sensors.{name}" for name, sensor in model.sensors.items() if sensor.sd is None]:
+        yield Finding(
+            "warning",
+            f"{listed(bare)}: no sd is given. Fitting can do without it, but estimation cannot. "
+            'Add "sd = ...", the size of the noise.',
+        )
+
+
+def _with_sensor_sds(model: Model) -> Model:
+    """A Plant insists on them, though no check reads them from it."""
+    completed = copy.copy(model)
+    completed.sensors = {
+        name: sensor.model_copy(update={"sd": sensor.sd or 1.0}) for name, sensor in model.sensors.items()
+    }
+    return completed

@@ -1,0 +1,115 @@
+"""States and estimated parameters that the sensors cannot see."""
+
+from collections.abc import Iterator
+
+import casadi
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from estimator.diagnosis.findings import Finding, listed
+from estimator.diagnosis.null_space import null_combinations
+from estimator.diagnosis.sensitivity import Sensitivity
+from estimator.diagnosis.start import Start
+from estimator.modelling.plant import Plant
+from kkt.compiled import Flags, Floats
+
+_NO_EFFECT = 1e-10  # of the largest effect on the same sensor
+_SAME_EFFECT = 1e-7  # well above the integration error
+_INPUT_LEVELS = 5
+
+
+def check_observability(start: Start, sample_time: float) -> Iterator[Finding]:
+    places, uncertain = np.array(start.places[: start.plant.nx]), start.doubts != 0
+    seeds = _seeds(start, uncertain)
+    connected = (seeds[_reaches_a_sensor(start.plant)] != 0).any(axis=0)
+    if (cut_off := uncertain & ~connected).any():
+        yield Finding(
+            "warning",
+            f"{listed(places[cut_off])}: not observable, because no chain of equations leads from there to a "
+            "sensor. Readings cannot correct an error there. Add a sensor, or look for a missing term.",
+        )
+    if (tested := uncertain & connected).any():
+        yield from _check_numerically(start, sample_time, seeds[:, tested], tested)
+
+
+def _check_numerically(start: Start, sample_time: float, seeds: Floats, tested: Flags) -> Iterator[Finding]:
+    places, sizes = np.array(start.places)[: len(tested)][tested], start.sizes[: len(tested)][tested]
+    if not len(_hidden([_immediate_slopes(start)], seeds)):
+        return
+    sensitivity, random = Sensitivity(start, sample_time), np.random.default_rng(0)
+    at_rest = _hidden([_immediate_slopes(start), *sensitivity.along(start, [start.u])], seeds)
+    if not len(at_rest):
+        return
+    inputs = [start.u, *(start.disturbed(random).u for _ in range(_INPUT_LEVELS))]
+    run = list(sensitivity.along(start.disturbed(random), inputs))
+    if len(run) <= len(places):
+        yield Finding(
+            "warning",
+            f"{listed(places[at_rest.any(axis=0)])}: observability is unknown, because the model could not be "
+            "simulated for long enough. Look for a state that grows without limit or leaves a function's domain.",
+        )
+    elif not len(moving := _hidden(run, seeds)):
+        yield Finding(
+            "note",
+            f"{listed(places[at_rest.any(axis=0)])}: the readings tell only once the plant moves away from its "
+            "initial states or default inputs.",
+        )
+    else:
+        # The numbers of the undisturbed run are the ones that the user can check by hand.
+        for combination in at_rest if len(at_rest) == len(moving) else moving:
+            yield Finding(
+                "warning", _describe(places[combination != 0], (combination * sizes)[combination != 0])
+            )
+
+
+def _seeds(start: Start, uncertain: Flags) -> Floats:
+    """Column j is how x over its sizes moves with unknown j: a known start may follow a parameter."""
+    covariance, sizes = start.plant.initial_covariance, start.sizes[: start.plant.nx]
+    variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
+    follows = np.outer(~uncertain, np.arange(len(sizes)) >= start.plant.moving)
+    return np.eye(len(sizes)) + follows * covariance / variances * sizes / sizes[:, None]
+
+
+def _reaches_a_sensor(plant: Plant) -> Flags:
+    t, x, z, u = plant.equations.sx_in()
+    pattern = casadi.jacobian_sparsity(casadi.vertcat(*plant.equations(t, x, z, u)), casadi.vertcat(x, z))
+    uses = np.zeros(pattern.shape, bool)
+    uses[pattern.get_triplet()] = True
+    rates, residuals, readings = np.split(uses, [plant.moving, plant.moving + plant.nz])
+    # An algebraic is fixed by the equation matched to it, which need not be the one under its name.
+    matched = maximum_bipartite_matching(csr_array(residuals[:, plant.nx :]))
+    needs = np.vstack([rates, np.zeros((plant.nx - plant.moving, uses.shape[1]), bool), residuals[matched]])
+    reached = readings.any(axis=0)
+    while (further := needs[reached].any(axis=0) & ~reached).any():
+        reached |= further
+    return reached[: plant.nx]
+
+
+def _immediate_slopes(start: Start) -> Floats:
+    """d(readings)/d(x over its sizes) at the start. A plant with enough sensors needs no run."""
+    return start.reduced_jacobian()[start.plant.moving :] * start.sizes[: start.plant.nx]
+
+
+def _hidden(run: list[Floats], seeds: Floats) -> Floats:
+    effects = np.array(run) @ seeds  # time, sensor, unknown
+    largest = np.abs(effects).max(axis=(0, 2), keepdims=True)
+    effects = (effects / np.where(largest > 0, largest, 1.0)).reshape(-1, seeds.shape[1])
+    return null_combinations(effects * (np.abs(effects).max(axis=0) > _NO_EFFECT), _SAME_EFFECT)
+
+
+def _describe(places: np.ndarray, changes: Floats) -> str:
+    if len(places) == 1:
+        return (
+            f"{places[0]}: not observable, because no reading responds to it at the start or near it. The cause "
+            "may be the initial values or default inputs, as in a saturation or a product with 0. If they are "
+            "typical, add a sensor or give it as known."
+        )
+    moves = (
+        f"{place.partition('.')[2]} by {c:+.3g}"
+        for place, c in zip(places, changes / changes[0], strict=True)
+    )
+    return (
+        f"{listed(places)}: not observable separately. Changing {listed(moves)}, or in that proportion, leaves "
+        "every reading the same, at the start and near it. Add a sensor that tells them apart, or give one as known."
+    )

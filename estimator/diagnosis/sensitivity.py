@@ -1,0 +1,86 @@
+"""How the readings along a simulated run depend on where it began."""
+
+import io
+from collections.abc import Iterator
+from contextlib import redirect_stderr
+
+import casadi
+import numpy as np
+from casadi import MX, SX
+
+from estimator.diagnosis.start import Start
+from kkt.compiled import Floats
+
+_QUIET = {"show_eval_warnings": False}
+_STEPS = 40  # and two more for each unknown
+_SETTLED = 20.0  # time constants
+_GROWN = 8.0  # e-foldings of an unstable mode, beyond which it drowns the others
+
+
+class Sensitivity:
+    """Works in x and z over their sizes, as the integrator's tolerances need."""
+
+    def __init__(self, start: Start, sample_time: float) -> None:
+        self._sizes = start.sizes
+        self._times = _times(start, sample_time)
+        self._step = _linearised_step(start)
+
+    def along(self, start: Start, inputs: list[Floats]) -> Iterator[Floats]:
+        """Yield d(readings)/d(x at the start) at each time that can be reached. The inputs take turns."""
+        nx = start.plant.nx
+        x, z, transition = start.x / self._sizes[:nx], start.z / self._sizes[nx:], np.eye(nx)
+        for k, (time, length) in enumerate(zip(self._times, np.diff(self._times), strict=False)):
+            try:
+                with redirect_stderr(io.StringIO()):  # SUNDIALS reports a failure whatever its options say.
+                    x, z, moved, read = self._step(x, z, np.r_[time, length, inputs[k % len(inputs)]])
+            except RuntimeError:
+                return
+            if not (moved.is_regular() and read.is_regular()):
+                return
+            yield read.full() @ transition
+            transition = moved.full() @ transition
+
+
+def _times(start: Start, sample_time: float) -> Floats:
+    """From before the fastest mode has died until the slowest has."""
+    plant, count = start.plant, _STEPS + 2 * start.plant.nx
+    if plant.model.discrete:
+        return sample_time * np.arange(count)
+    modes = np.linalg.eigvals(start.reduced_jacobian()[: plant.moving, : plant.moving])
+    speeds = np.append(np.abs(modes[np.abs(modes) > 1e-10 * np.abs(modes).max()]), 1 / sample_time)
+    # Oscillations cost steps for as long as they last, so they are followed for some cycles only.
+    lasting = np.abs(modes.imag)[np.abs(modes.imag) > 10 * np.abs(modes.real)]
+    pace = max(speeds.min() / _SETTLED, modes.real.max() / _GROWN, lasting.max(initial=0.0) / 1000)
+    return np.append(0.0, np.geomspace(0.1 / speeds.max(), 1 / pace, count))
+
+
+def _linearised_step(start: Start) -> casadi.Function:
+    """Return (x, guess of z, [t, length, u]) -> (next x, next guess, d(next x)/dx, d(readings now)/dx)."""
+    plant, sizes, nx = start.plant, start.sizes, start.plant.nx
+    x, z, known, fraction = SX.sym("x", nx), SX.sym("z", plant.nz), SX.sym("known", 2 + plant.nu), SX.sym("s")
+    time, length, inputs = known[0], known[1], known[2:, 0]
+    rates, residuals, readings = plant.equations(
+        time + fraction * length, x * sizes[:nx], z * sizes[nx:], inputs
+    )
+    parameters = x[plant.moving :, 0]
+    rates = casadi.vertcat(rates / sizes[: plant.moving], parameters * plant.model.discrete)
+    equations = casadi.Function("equations", [fraction, x, z, known], [rates, residuals, readings])
+
+    here, guess, given = MX.sym("x", nx), MX.sym("z", plant.nz), MX.sym("known", known.numel())
+    roots = guess
+    if plant.nz:
+        system = casadi.Function("system", [z, x, known], [equations(0, x, z, known)[1]])
+        newton = _QUIET | {"abstol": 0.0, "abstolStep": 1e-11, "max_iter": 100, "error_on_fail": False}
+        roots = casadi.rootfinder("roots", "newton", system, newton)(guess, here, given)
+    following, _, read = equations(0, here, roots, given)
+    next_guess = roots
+    if not plant.model.discrete:
+        problem = {"t": fraction, "x": x, "z": z, "p": known, "ode": length * rates, "alg": residuals}
+        options = _QUIET | {"reltol": 1e-11, "abstol": 1e-12, "disable_internal_warnings": True}
+        integrator = casadi.integrator("run", "idas" if plant.nz else "cvodes", problem, 0.0, 1.0, options)
+        end = integrator(x0=here, z0=roots, p=given)
+        following, next_guess = end["xf"], end["zf"]
+    slopes = casadi.jacobian(casadi.vertcat(following, read), here, {"allow_reverse": False})
+    return casadi.Function(
+        "step", [here, guess, given], [following, next_guess, slopes[:nx, :], slopes[nx:, :]]
+    )

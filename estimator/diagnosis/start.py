@@ -1,0 +1,105 @@
+"""The point at which a model is examined, and a way to move it from rest."""
+
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+
+from estimator.modelling.plant import Plant
+from kkt.compiled import Floats
+from plant_models import Model, Simulator
+
+_STATE_MOVE, _INPUT_MOVE = 0.1, 0.02  # as fractions of the value
+
+
+class Start(NamedTuple):
+    """The plant's x, z and u at t = 0."""
+
+    plant: Plant
+    x: Floats
+    z: Floats
+    u: Floats
+
+    @classmethod
+    def declared(cls, plant: Plant) -> "Start":
+        return cls(plant, plant.initial_mean, plant.algebraic_guesses, plant.default_inputs)
+
+    @property
+    def places(self) -> list[str]:
+        """Where the model declares each of x and z."""
+        model = self.plant.model
+        return [
+            *(f"states.{name}" for name in model.states),
+            *(f"parameters.{name}" for name in self.plant.parameter_names),
+            *(f"algebraics.{name}" for name in model.algebraics),
+        ]
+
+    @property
+    def doubts(self) -> Floats:
+        """How far each of x may be from its declared value: 0 if it is known for ever, NaN if not said."""
+        model = self.plant.model
+        records = [*model.states.values(), *(model.parameters[name] for name in self.plant.parameter_names)]
+        return np.array([(r.initial_sd, r.process_sd) for r in records], np.float64).max(axis=1)
+
+    @property
+    def sizes(self) -> Floats:
+        """A typical size for each of x and z, which follows its unit."""
+        sizes = np.concatenate([np.fmax(np.abs(self.x), self.doubts), np.abs(self.z)])
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def solved(self) -> "Start":
+        """With z at the root of the algebraic equations. Raises ModelError."""
+        roots = Simulator(self.scaled_model(), 1.0).algebraics
+        return self._replace(z=np.array([*roots.values()]) * self.sizes[self.plant.nx :])
+
+    def disturbed(self, random: np.random.Generator) -> "Start":
+        """With x and u moved a little. x stays within its doubts and its bounds, and z is not solved."""
+        nx = self.plant.nx
+        reach = np.fmin(self.doubts, np.where(self.x == 0, np.inf, _STATE_MOVE * np.abs(self.x)))
+        reach = np.where(np.isinf(reach), _STATE_MOVE, reach)
+        below, above = self.x - self.plant.lower[:nx], self.plant.upper[:nx] - self.x
+        upwards = np.where(np.minimum(below, above) > 2 * reach, random.random(nx) < 0.5, above > below)
+        upwards |= (self.x == 0) & (above > 0)  # Many quantities cannot be negative, and do not say so.
+        moves = np.where(upwards, np.minimum(reach, above / 2), -np.minimum(reach, below / 2))
+        steps = np.where(self.u == 0, 1.0, -_INPUT_MOVE * self.u)
+        return self._replace(
+            x=self.x + moves * random.uniform(0.5, 1, nx),
+            u=self.u + steps * random.uniform(0.5, 1, len(steps)),
+        )
+
+    def scaled_model(self) -> Model:
+        """The plant, started exactly here, free of noise and bounds, with every variable over its size.
+
+        The tolerances of SUNDIALS are absolute near zero, so it is exact only on variables of order 1.
+        """
+        plant, sizes, moving = self.plant, self.sizes, self.plant.moving
+        original, values = plant.model, np.concatenate([self.x, self.z]) / sizes
+        model = Model(original.name, source=original.source)
+        states = [model.state(name, values[i], initial_sd=0.0) for i, name in enumerate(original.states)]
+        roots = [
+            model.algebraic(name, guess=values[i]) for i, name in enumerate(original.algebraics, plant.nx)
+        ]
+        variables = casadi.vertcat(*states, *values[moving : plant.nx], *roots) * sizes
+        rates, residuals, readings = plant.equations(
+            model.t, variables[: plant.nx], variables[plant.nx :, 0], self.u
+        )
+        for i, state in enumerate(states):
+            (model.update if original.discrete else model.derivative)(state, rates[i] / sizes[i])
+        for i, root in enumerate(roots):
+            model.equation(root, residuals[i])
+        for i, (name, sensor) in enumerate(original.sensors.items()):
+            model.sensor(name, readings[i], sd=sensor.sd)
+        return model
+
+    def jacobian(self) -> Floats:
+        """The slopes of the rates, residuals and readings in x and z."""
+        t, x, z, u = self.plant.equations.sx_in()
+        slopes = casadi.jacobian(casadi.vertcat(*self.plant.equations(t, x, z, u)), casadi.vertcat(x, z))
+        return casadi.Function("slopes", [t, x, z, u], [slopes])(0, self.x, self.z, self.u).full()
+
+    def reduced_jacobian(self) -> Floats:
+        """The slopes of the rates and readings in x, with z following its equations."""
+        nx, rows = self.plant.nx, self.plant.moving + np.arange(self.plant.nz)
+        slopes = self.jacobian()
+        residuals, others = slopes[rows], np.delete(slopes, rows, axis=0)
+        return others[:, :nx] - others[:, nx:] @ np.linalg.solve(residuals[:, nx:], residuals[:, :nx])

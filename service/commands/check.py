@@ -1,0 +1,43 @@
+"""`asmhe check`."""
+
+import logging
+import sys
+from collections import Counter
+from collections.abc import Iterable
+
+from estimator.diagnosis import diagnose
+from plant_models import Model, load_model
+from service.commands.assignments import parse_assignments
+
+
+def run(source: str, assignments: Iterable[str]) -> None:
+    settings = parse_assignments(assignments)
+    model = load_model(source)
+    print(f"{model.source}: {_sizes(model)}", flush=True)
+    logging.getLogger("estimator").setLevel(logging.ERROR)  # A trial solve that fails becomes a finding.
+    findings = diagnose(model, **settings)
+    for severity, message in findings:
+        stream = sys.stdout if severity == "note" else sys.stderr
+        print(f"{severity}: {model.source}: {message}", file=stream, flush=True)
+    counts = Counter(finding.severity for finding in findings)
+    if counts["error"]:
+        print(f"Stopped at {_counted(counts['error'], 'error')}: check again after the remedy.")
+        sys.exit(2)
+    print(f"Passed with {_counted(counts['warning'], 'warning')}." if counts["warning"] else "Passed.")
+
+
+def _sizes(model: Model) -> str:
+    kind = "discrete-time model" if model.discrete else "DAE" if model.algebraics else "ODE"
+    estimated = sum(parameter.estimate for parameter in model.parameters.values())
+    sizes = {
+        "state": len(model.states),
+        "algebraic": len(model.algebraics),
+        "input": len(model.inputs),
+        "sensor": len(model.sensors),
+        "parameter": len(model.parameters),
+    }
+    return f"{kind} with {', '.join(_counted(n, noun) for noun, n in sizes.items())} ({estimated} estimated)"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
