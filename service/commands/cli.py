@@ -21,6 +21,9 @@ ModelSource = Annotated[
     str,
     Argument(metavar="MODEL", help="A built-in name (cstr, column, tclab), or a .toml, .json or .py file."),
 ]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting. May be repeated.")
+]
 
 
 def main() -> None:
@@ -93,3 +96,11 @@ def simulate(
     from service.commands import simulate
 
     simulate.run(model, steps, seed, scenario, post)
+
+
+@app.command()
+def check(model: ModelSource, assignments: Assignments = None) -> None:
+    """Validate a model, and look for what would spoil its estimates."""
+    from service.commands import check
+
+    check.run(model, assignments or [])
