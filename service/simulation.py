@@ -1,17 +1,32 @@
 """A simulated plant as a source of samples."""
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
-from plant_models import Simulator
+from plant_models import Scenario, Simulator
+from plant_models.faults import apply_faults
 from service.sample import Sample
 
 
+class Truth(NamedTuple):
+    """What a sample does not tell."""
+
+    states: dict[str, float]
+    bad_sensors: set[str]
+
+
 def simulate_samples(
-    plant: Simulator, steps: int, inputs_at: Callable[[int], Mapping[str, float]] = lambda step: {}
-) -> Iterator[tuple[Sample, dict[str, float]]]:
-    """Each sample with the true states at its time."""
-    for step in range(steps):
+    plant: Simulator, scenario: Scenario, inputs_at: Callable[[int], Mapping[str, float]] = lambda step: {}
+) -> Iterator[tuple[Sample, Truth]]:
+    """Each sample with the truth at its time."""
+    reports: dict[str, float | None] = {}
+    for step in range(scenario.steps):
         if step:
             plant.advance()
+        if jump := scenario.jumps.get(step):
+            plant.set_states({name: plant.states[name] + rise for name, rise in jump.items()})
         plant.set_inputs(inputs_at(step))
-        yield Sample(plant.time, {**plant.read(), **plant.inputs}), dict(plant.states)
+        readings = plant.read()
+        reports = apply_faults(scenario.faults, step, readings, reports)
+        bad_sensors = {name for name in readings if reports[name] != readings[name]}
+        yield Sample(plant.time, {**reports, **plant.inputs}), Truth(dict(plant.states), bad_sensors)

@@ -9,7 +9,7 @@ from typing import Any
 
 import httpx
 
-from plant_models import Model, Simulator, load_model
+from plant_models import Model, Scenario, Simulator, load_model
 from service.api.app import create_app
 from service.api.server import Server
 from service.client import RemoteEstimator
@@ -35,9 +35,9 @@ def run(source: str, steps: int, interval: float) -> None:
         estimator.create(model.name)
         print(_header(shown))
         for sample, truth in simulate_samples(
-            plant, steps, partial(_inputs_at, model, MOVES.get(source, {}))
+            plant, Scenario(steps), partial(_inputs_at, model, MOVES.get(source, {}))
         ):
-            print(_row(estimator.update(sample), truth, shown), flush=True)
+            print(_row(estimator.update(sample), truth.states, shown), flush=True)
             time.sleep(interval)
 
 

@@ -6,18 +6,24 @@ import sys
 import httpx
 import orjson
 
-from plant_models import Simulator, load_model
+from plant_models import Scenario, Simulator, load_model, load_scenario
 from service.client import RemoteEstimator
 from service.errors import Refusal
 from service.files.tables import SimulationTable
 from service.simulation import simulate_samples
 
+PLAIN_STEPS = 100
 
-def run(source: str, steps: int, seed: int, url: str | None) -> None:
+
+def run(source: str, steps: int | None, seed: int, scenario_name: str | None, url: str | None) -> None:
     model = load_model(source)
-    samples = simulate_samples(Simulator(model, seed=seed), steps)
+    if scenario_name is None:
+        scenario = Scenario(steps or PLAIN_STEPS)
+    else:
+        scenario = load_scenario(scenario_name, model, seed, steps)
+    samples = simulate_samples(Simulator(model, seed=seed), scenario)
     if url is None:
-        table = SimulationTable(model, sys.stdout)
+        table = SimulationTable(model, sys.stdout, marks_bad=scenario_name is not None)
         for sample, truth in samples:
             table.write(sample, truth)
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from plant_models import Model
 from service.errors import Refusal
-from service.files.tables import TRUTH_SUFFIX, as_text, column_names
+from service.files.tables import BAD_SUFFIX, TRUTH_SUFFIX, as_text, column_names
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +47,8 @@ def match_columns(header: Sequence[str], model: Model, place: str) -> Columns:
         logger.warning("%s: these sensors have no column, and so no readings: %s.", place, _quoted(unread))
     if unset := [wanted[name] for name in model.inputs if name not in found]:
         logger.warning("%s: these inputs have no column, and keep their defaults: %s.", place, _quoted(unset))
-    if unused := [title for title in spare if title and title != time and not title.endswith(TRUTH_SUFFIX)]:
+    spare = [title for title in spare if not title.endswith((TRUTH_SUFFIX, BAD_SUFFIX))]
+    if unused := [title for title in spare if title and title != time]:
         logger.warning("%s: the model does not use these columns: %s.", place, _quoted(unused))
     positions = {name: header.index(title) for name, title in found.items()}
     return Columns(header.index(time) if time else None, positions)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, TextIO
 
 from plant_models import Model
 from service.sample import Sample
+from service.simulation import Truth
 
 if TYPE_CHECKING:
     from estimator import Estimate
 
-TRUTH_SUFFIX = ".true"
+TRUTH_SUFFIX, BAD_SUFFIX = ".true", ".bad"
 
 
 def as_text(cell: str) -> str:
@@ -60,13 +61,16 @@ class EstimateTable(_Table):
 
 
 class SimulationTable(_Table):
-    """A log that `read_log` takes as it is, with the true states beside the samples."""
+    """A log that `read_log` takes as it is, with the truth beside the samples."""
 
-    def __init__(self, model: Model, output: TextIO) -> None:
+    def __init__(self, model: Model, output: TextIO, marks_bad: bool) -> None:
         self._names = {column: name for name, column in column_names(model).items()}
         self._states = model.states
-        super().__init__(output, ["time", *self._names, *(name + TRUTH_SUFFIX for name in model.states)])
+        self._marked = list(model.sensors) if marks_bad else []
+        header = ["time", *self._names, *(name + TRUTH_SUFFIX for name in model.states)]
+        super().__init__(output, header + [name + BAD_SUFFIX for name in self._marked])
 
-    def write(self, sample: Sample, truth: Mapping[str, float]) -> None:
+    def write(self, sample: Sample, truth: Truth) -> None:
         values = [sample.values[name] for name in self._names.values()]
-        self._write_row([sample.time, *values, *(truth[name] for name in self._states)])
+        marks = [int(name in truth.bad_sensors) for name in self._marked]
+        self._write_row([sample.time, *values, *(truth.states[name] for name in self._states), *marks])

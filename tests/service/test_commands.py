@@ -66,6 +66,8 @@ def test_a_failed_replay_leaves_its_output_file_alone(asmhe, log, tmp_path):
         ("replay cstr {log} --out {log}", "overwrite"),
         ("replay cstr {log} --out {log}.absent/out.csv", "Cannot write"),
         ("simulate cstr --steps 0", "steps"),
+        ("simulate cstr --scenario spike", 'Did you mean "spikes"'),
+        ("simulate tclab --scenario drift", "cstr or column"),
         ("simulate cstr --post reactor", "/v1/estimators/"),
     ],
 )
@@ -81,6 +83,16 @@ def test_simulate_is_seeded(asmhe):
     )
     assert first == again != other
     assert first.startswith("time,T_R,T_cw,F,F_cw,C_A.true,T_R.true,T_cw.true\n")
+
+
+def test_a_scenario_marks_its_bad_readings_in_a_log_that_replays_quietly(asmhe, log):
+    log.write_text(asmhe("simulate", "cstr", "--scenario", "spikes").stdout)
+    rows = table(log.read_text())
+    assert len(rows) == 400
+    assert all(
+        row["T_R.bad"] == str(int(abs(float(row["T_R"]) - float(row["T_R.true"])) > 2)) for row in rows
+    )
+    assert "column" not in asmhe("replay", "cstr", log).stderr
 
 
 def test_simulate_feeds_a_service(asmhe, server_url, reactor, monkeypatch):

@@ -10,6 +10,7 @@ from service.files.log import read_log
 from service.files.output import open_output
 from service.files.tables import SimulationTable
 from service.sample import Sample
+from service.simulation import Truth
 
 TCLAB_LOGS = Path(__file__).parents[3] / "shared/data/tclab_notre_dame"
 
@@ -94,7 +95,7 @@ def test_the_published_tclab_logs_read_whole(caplog):
 def test_a_formula_is_written_as_text_and_read_back(read):
     model, text = heater(column="=1+1"), io.StringIO()
     sample = Sample(0.1 + 0.2, {"T": -1 / 3, "flux": 1e-300, "Q": 5.0})
-    SimulationTable(model, text).write(sample, {"x": 20.0})
+    SimulationTable(model, text, marks_bad=False).write(sample, Truth({"x": 20.0}, set()))
     assert text.getvalue().startswith("time,T,flux,'=1+1,x.true\n")
     assert read(text.getvalue(), model) == [sample]
 
