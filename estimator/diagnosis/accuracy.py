@@ -13,7 +13,7 @@ from kkt.compiled import Floats
 from plant_models import Model, ModelError, Simulator
 
 _SAMPLES = 3
-_TOLERATED = 0.5  # of the noise, to whose variance it then adds a quarter
+_TOLERATED = 1.0  # times the noise, for the worst variable at the worst moment of a transient
 _MOST_ELEMENTS = 256
 
 

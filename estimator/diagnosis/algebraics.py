@@ -79,9 +79,8 @@ def _dependent(start: Start) -> tuple[Flags, Flags]:
     for axis in (0, 1) * _BALANCING_SWEEPS:  # Sinkhorn's scaling takes the units out.
         sums = np.abs(slopes).sum(axis, keepdims=True)
         slopes /= np.where(sums > 0, sums, 1.0)
-    return null_combinations(slopes.T, _SINGULAR).any(axis=0), null_combinations(slopes, _SINGULAR).any(
-        axis=0
-    )
+    equations, unknowns = (null_combinations(matrix, _SINGULAR).any(axis=0) for matrix in (slopes.T, slopes))
+    return np.asarray(equations), np.asarray(unknowns)
 
 
 def _cannot_determine(model: Model, equations: Flags, unknowns: Flags) -> str:

@@ -43,17 +43,16 @@ def _check_numerically(start: Start, sample_time: float, seeds: Floats, tested: 
         return
     inputs = [start.u, *(start.disturbed(random).u for _ in range(_INPUT_LEVELS))]
     run = list(sensitivity.along(start.disturbed(random), inputs))
+    suspects = listed(places[at_rest.any(axis=0)])
     if len(run) <= len(places):
         yield Finding(
             "warning",
-            f"{listed(places[at_rest.any(axis=0)])}: observability is unknown, because the model could not be "
-            "simulated for long enough. Look for a state that grows without limit or leaves a function's domain.",
+            f"{suspects}: observability is unknown, because the model could not be simulated for long "
+            "enough. Look for a state that grows without limit or leaves a function's domain.",
         )
     elif not len(moving := _hidden(run, seeds)):
         yield Finding(
-            "note",
-            f"{listed(places[at_rest.any(axis=0)])}: the readings tell only once the plant moves away from its "
-            "initial states or default inputs.",
+            "note", f"{suspects}: seen only once the plant leaves its initial states or default inputs."
         )
     else:
         # The numbers of the undisturbed run are the ones that the user can check by hand.
@@ -80,7 +79,7 @@ def _reaches_a_sensor(plant: Plant) -> Flags:
     # An algebraic is fixed by the equation matched to it, which need not be the one under its name.
     matched = maximum_bipartite_matching(csr_array(residuals[:, plant.nx :]))
     needs = np.vstack([rates, np.zeros((plant.nx - plant.moving, uses.shape[1]), bool), residuals[matched]])
-    reached = readings.any(axis=0)
+    reached = np.asarray(readings.any(axis=0))
     while (further := needs[reached].any(axis=0) & ~reached).any():
         reached |= further
     return reached[: plant.nx]
@@ -101,15 +100,14 @@ def _hidden(run: list[Floats], seeds: Floats) -> Floats:
 def _describe(places: np.ndarray, changes: Floats) -> str:
     if len(places) == 1:
         return (
-            f"{places[0]}: not observable, because no reading responds to it at the start or near it. The cause "
-            "may be the initial values or default inputs, as in a saturation or a product with 0. If they are "
-            "typical, add a sensor or give it as known."
+            f"{places[0]}: not observable, because no reading responds to it at the start or near it. "
+            "The cause may be the initial values or default inputs, as in a saturation or a product with 0. "
+            "If they are typical, add a sensor or give it as known."
         )
-    moves = (
-        f"{place.partition('.')[2]} by {c:+.3g}"
-        for place, c in zip(places, changes / changes[0], strict=True)
-    )
+    names = [place.partition(".")[2] for place in places]
+    moves = listed(f"{name} {change / changes[0]:+.3g}" for name, change in zip(names, changes, strict=True))
     return (
-        f"{listed(places)}: not observable separately. Changing {listed(moves)}, or in that proportion, leaves "
-        "every reading the same, at the start and near it. Add a sensor that tells them apart, or give one as known."
+        f"{listed(places)}: not observable separately, at the start or near it. Small changes in the "
+        f"proportion {moves} leave every reading the same. Add a sensor that tells them apart, or give one "
+        "as known."
     )

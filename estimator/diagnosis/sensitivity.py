@@ -45,7 +45,7 @@ def _times(start: Start, sample_time: float) -> Floats:
     """From before the fastest mode has died until the slowest has."""
     plant, count = start.plant, _STEPS + 2 * start.plant.nx
     if plant.model.discrete:
-        return sample_time * np.arange(count)
+        return np.arange(count, dtype=np.float64) * sample_time
     modes = np.linalg.eigvals(start.reduced_jacobian()[: plant.moving, : plant.moving])
     speeds = np.append(np.abs(modes[np.abs(modes) > 1e-10 * np.abs(modes).max()]), 1 / sample_time)
     # Oscillations cost steps for as long as they last, so they are followed for some cycles only.
@@ -56,14 +56,12 @@ def _times(start: Start, sample_time: float) -> Floats:
 
 def _linearised_step(start: Start) -> casadi.Function:
     """Return (x, guess of z, [t, length, u]) -> (next x, next guess, d(next x)/dx, d(readings now)/dx)."""
-    plant, sizes, nx = start.plant, start.sizes, start.plant.nx
+    plant, nx = start.plant, start.plant.nx
     x, z, known, fraction = SX.sym("x", nx), SX.sym("z", plant.nz), SX.sym("known", 2 + plant.nu), SX.sym("s")
     time, length, inputs = known[0], known[1], known[2:, 0]
-    rates, residuals, readings = plant.equations(
-        time + fraction * length, x * sizes[:nx], z * sizes[nx:], inputs
-    )
+    rates, residuals, readings = start.scaled_equations()(time + fraction * length, x, z, inputs)
     parameters = x[plant.moving :, 0]
-    rates = casadi.vertcat(rates / sizes[: plant.moving], parameters * plant.model.discrete)
+    rates = casadi.vertcat(rates, parameters if plant.model.discrete else 0 * parameters)
     equations = casadi.Function("equations", [fraction, x, z, known], [rates, residuals, readings])
 
     here, guess, given = MX.sym("x", nx), MX.sym("z", plant.nz), MX.sym("known", known.numel())

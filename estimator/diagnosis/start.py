@@ -8,6 +8,7 @@ import numpy as np
 from estimator.modelling.plant import Plant
 from kkt.compiled import Floats
 from plant_models import Model, Simulator
+from plant_models.records import Parameter, State
 
 _STATE_MOVE, _INPUT_MOVE = 0.1, 0.02  # as fractions of the value
 
@@ -38,7 +39,8 @@ class Start(NamedTuple):
     def doubts(self) -> Floats:
         """How far each of x may be from its declared value: 0 if it is known for ever, NaN if not said."""
         model = self.plant.model
-        records = [*model.states.values(), *(model.parameters[name] for name in self.plant.parameter_names)]
+        estimated = (model.parameters[name] for name in self.plant.parameter_names)
+        records: list[State | Parameter] = [*model.states.values(), *estimated]
         return np.array([(r.initial_sd, r.process_sd) for r in records], np.float64).max(axis=1)
 
     @property
@@ -67,26 +69,32 @@ class Start(NamedTuple):
             u=self.u + steps * random.uniform(0.5, 1, len(steps)),
         )
 
-    def scaled_model(self) -> Model:
-        """The plant, started exactly here, free of noise and bounds, with every variable over its size.
+    def scaled_equations(self) -> casadi.Function:
+        """The plant's equations in x and z over their sizes, with residuals of order 1.
 
-        The tolerances of SUNDIALS are absolute near zero, so it is exact only on variables of order 1.
+        The tolerances of SUNDIALS and of Newton's method are absolute near zero, so they need this form.
         """
-        plant, sizes, moving = self.plant, self.sizes, self.plant.moving
-        original, values = plant.model, np.concatenate([self.x, self.z]) / sizes
+        plant, sizes, nx = self.plant, self.sizes, self.plant.nx
+        t, x, z, u = plant.equations.sx_in()
+        rates, residuals, readings = plant.equations(t, x * sizes[:nx], z * sizes[nx:], u)
+        slopes = (np.abs(self.jacobian()) @ sizes)[plant.moving : plant.moving + plant.nz]
+        residuals /= np.where(np.isfinite(slopes) & (slopes > 0), slopes, 1.0)
+        return casadi.Function("scaled", [t, x, z, u], [rates / sizes[: plant.moving], residuals, readings])
+
+    def scaled_model(self) -> Model:
+        """The scaled equations as a model that starts exactly here, with no disturbances and no bounds."""
+        original, moving, nx = self.plant.model, self.plant.moving, self.plant.nx
+        values = np.concatenate([self.x, self.z]) / self.sizes
         model = Model(original.name, source=original.source)
-        states = [model.state(name, values[i], initial_sd=0.0) for i, name in enumerate(original.states)]
-        roots = [
-            model.algebraic(name, guess=values[i]) for i, name in enumerate(original.algebraics, plant.nx)
-        ]
-        variables = casadi.vertcat(*states, *values[moving : plant.nx], *roots) * sizes
-        rates, residuals, readings = plant.equations(
-            model.t, variables[: plant.nx], variables[plant.nx :, 0], self.u
+        x = [model.state(name, values[i], initial_sd=0.0) for i, name in enumerate(original.states)]
+        z = [model.algebraic(name, guess=values[i]) for i, name in enumerate(original.algebraics, nx)]
+        rates, residuals, readings = self.scaled_equations()(
+            model.t, casadi.vertcat(*x, *values[moving:nx]), casadi.vertcat(*z), self.u
         )
-        for i, state in enumerate(states):
-            (model.update if original.discrete else model.derivative)(state, rates[i] / sizes[i])
-        for i, root in enumerate(roots):
-            model.equation(root, residuals[i])
+        for i, state in enumerate(x):
+            (model.update if original.discrete else model.derivative)(state, rates[i])
+        for i, algebraic in enumerate(z):
+            model.equation(algebraic, residuals[i])
         for i, (name, sensor) in enumerate(original.sensors.items()):
             model.sensor(name, readings[i], sd=sensor.sd)
         return model
