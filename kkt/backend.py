@@ -30,10 +30,13 @@ class Backend(Protocol):
         """Finish the factor. Return the excess of negative eigenvalues, or NaN if the matrix is singular."""
 
     def evaluate(self, barrier: float) -> Merit:
-        """Evaluate the residuals at the iterate. Raises SolveError where they are not finite."""
+        """Scale the equations afresh and evaluate the iterate. Raises SolveError where it is not finite."""
 
-    def direction(self, barrier: float) -> Direction:
-        """Solve for the step that the held factor gives from the iterate's residuals."""
+    def direction(self, barrier: float, restoring: bool = False) -> Direction:
+        """Solve for the step that the held factor gives from the iterate's residuals.
+
+        If `restoring`, the gradient is dropped, which leaves the shortest step that satisfies the equations.
+        """
 
     def move(self, primal_length: float, dual_length: float) -> None:
         """Put the trial point that far along the step."""
@@ -43,3 +46,9 @@ class Backend(Protocol):
 
     def accept(self) -> None:
         """Make the trial point the iterate."""
+
+    def keep(self) -> None:
+        """Remember the iterate."""
+
+    def recall(self) -> None:
+        """Go back to the remembered iterate."""

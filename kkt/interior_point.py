@@ -8,25 +8,28 @@ import math
 import time
 
 from kkt.backend import Backend, Direction
+from kkt.inertia import factor
 from kkt.line_search import FilterLineSearch
 from kkt.problem import SolveError
+from kkt.restoration import Restoration
 
 FINAL_BARRIER = 1e-9
 _SIZE_TOLERANCE = 1e-6
 _DECREMENT_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
 _CONTRACTION = 0.2  # an old factor must shrink the step at least this much
+_PATIENCE = 12  # iterations, after which a solve counts as stalled
 
 
 def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: float) -> int:
     """Leave the back end at a solution, and return the iterations taken."""
-    deadline = time.monotonic() + seconds
+    deadline, restoration, stalls_at = time.monotonic() + seconds, Restoration(backend), _PATIENCE
     factor(backend)
     search = FilterLineSearch(backend, barrier)
     step = backend.direction(barrier)
     for iteration in range(1, most_iterations + 1):
-        error = _error(step, search.merit.objective)
-        centred = _is_whole(step) and step.complementarity <= 10 * barrier
+        objective, whole = search.merit.objective, _is_whole(step)
+        error, centred = _error(step, objective), whole and step.complementarity <= 10 * barrier
         if centred and error <= 1 and barrier == FINAL_BARRIER:
             backend.move(1.0, 1.0)
             backend.accept()
@@ -34,40 +37,25 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
         if time.monotonic() > deadline:
             raise SolveError(f"no solution within {seconds:g} s")
 
-        reusable = search.advance(step) == 1 and _is_whole(step)
-        if (
-            barrier > FINAL_BARRIER
-            and centred
-            and step.decrement <= 10 * barrier * (1 + abs(search.merit[0]))
-        ):
+        length = search.advance(step)
+        reusable = length == 1 and whole and error > 1
+        settled = centred and step.decrement <= 10 * barrier * (1 + abs(objective))
+        stalls_at += not whole  # meeting or leaving a bound takes iterations, but is no stall
+        if length == 0 or iteration >= stalls_at:
+            settled = restoration.restore(barrier)
+            if settled and barrier == FINAL_BARRIER:
+                return iteration
+            search, reusable, stalls_at = FilterLineSearch(backend, barrier), False, iteration + _PATIENCE
+        if settled and barrier > FINAL_BARRIER:
             barrier = max(FINAL_BARRIER, min(0.1 * barrier, barrier**1.5))
-            search, reusable = FilterLineSearch(backend, barrier), False
+            search, reusable, stalls_at = FilterLineSearch(backend, barrier), False, iteration + _PATIENCE
         if reusable:
             step = backend.direction(barrier)
-            reusable = _is_whole(step) and _error(step, search.merit.objective) <= max(
-                1, _CONTRACTION * error
-            )
-        if not reusable or (error <= 1 and not centred):
+            reusable = _is_whole(step) and _error(step, objective) <= max(1, _CONTRACTION * error)
+        if not reusable:
             factor(backend)
             step = backend.direction(barrier)
     raise SolveError(f"no solution within {most_iterations} iterations")
-
-
-def factor(backend: Backend) -> None:
-    backend.condense(True, 0.0, True)
-    correct_inertia(backend, True)
-
-
-def correct_inertia(backend: Backend, bounds: bool) -> None:
-    """Finish a factor with the inertia of a minimum: exact if possible, else Gauss-Newton,
-    else regularised.
-    """
-    regularisation = 0.0
-    while backend.reduce() != 0:
-        if regularisation > 1e16:
-            raise SolveError("the KKT matrix is singular")
-        backend.condense(False, regularisation, bounds)
-        regularisation = max(1e-4, 10 * regularisation)
 
 
 def _is_whole(step: Direction) -> bool:

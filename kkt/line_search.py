@@ -3,11 +3,11 @@
 import math
 
 from kkt.backend import Backend, Direction, Merit
-from kkt.problem import SolveError
 
 _MARGIN = 1e-5
 _ARMIJO = 1e-8
-_SHORTEST = 1e-7
+_SHORTEST = 1e-12
+_MOST_REFUSALS = 8
 _LOCAL = 1e-5  # a step this small, in size and decrement, changes the merit by little more than its rounding
 
 
@@ -21,17 +21,19 @@ class FilterLineSearch:
         self._filter = [Merit(-math.inf, 1e4 * max(1.0, self.merit.violation))]
 
     def advance(self, step: Direction) -> float:
-        """Move the back end along its step, and return the length taken."""
-        length = step.primal_limit
-        while length >= _SHORTEST * step.primal_limit:
+        """Move the back end along its step, and return the length taken: 0 if no length will do."""
+        length, refusals = step.primal_limit, 0
+        while refusals < _MOST_REFUSALS and length > _SHORTEST * step.primal_limit:
             self._backend.move(length, step.dual_limit)
             trial = self._backend.evaluate_trial(self._barrier)
-            if math.isfinite(trial.objective + trial.violation) and self._accepts(trial, step, length):
-                self._backend.accept()
-                self.merit = trial
-                return length
+            if math.isfinite(trial.objective + trial.violation):
+                if self._accepts(trial, step, length):
+                    self._backend.accept()
+                    self.merit = trial
+                    return length
+                refusals += length * step.size < 1  # a wild step is cut down to size before it counts
             length /= 2
-        raise SolveError("no step improves on the last iterate")
+        return 0.0
 
     def _accepts(self, trial: Merit, step: Direction, length: float) -> bool:
         if length * step.size < _LOCAL and length * length * step.decrement < _LOCAL:

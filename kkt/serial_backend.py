@@ -28,7 +28,7 @@ class SerialBackend:
     def load(self, problem: Problem, start: Floats, scale: Floats, barrier: float, margin: float) -> None:
         if len(start) != len(self._step):
             self._allocate(len(start))
-        self._problem, self._scale, self._weighed = problem, scale, False
+        self._problem, self._scale = problem, scale
         self.entry = 0, problem.entry_covariance  # the stage at which the factor starts, and how
         self.iterate, self._trial = start.copy(), np.empty_like(start)
         move_inside(self._layout, problem.bounded, scale, barrier, margin, self.iterate)
@@ -39,9 +39,6 @@ class SerialBackend:
             point = point.copy()
             point[:, layout.duals : layout.links] = 0.0
         self._derivatives.matrices(point, self._problem.data, self._values)
-        if not self._weighed:
-            _weigh_equations(pattern, self._values, self._scale, self._weights)
-            self._weighed = True
         if bounds:
             add_stiffness(layout, pattern.diagonal, point, self._stiffness, self._values)
         if regularisation:
@@ -53,6 +50,7 @@ class SerialBackend:
         return self.system.reduce(self._problem.slack_variances, *self.entry)
 
     def evaluate(self, barrier: float) -> Merit:
+        _weigh_equations(self._derivatives.pattern, self._values, self._scale, self._weights)
         merit = self._evaluate(self.iterate, barrier, self._residuals)
         if not math.isfinite(merit.objective + merit.violation):
             _, undefined = np.nonzero(
@@ -63,8 +61,10 @@ class SerialBackend:
             raise SolveError("the cost is not finite")
         return merit
 
-    def direction(self, barrier: float) -> Direction:
+    def direction(self, barrier: float, restoring: bool = False) -> Direction:
         layout, step = self._layout, self._step
+        if restoring:
+            self._residuals[:, : layout.duals] = 0.0
         self.system.solve(self._residuals, step)
         primal, dual, complementarity = complete_step(
             layout, self._problem.bounded, barrier, self._stiffness, self.iterate, step
@@ -88,6 +88,12 @@ class SerialBackend:
     def accept(self) -> None:
         self.iterate, self._trial = self._trial, self.iterate
         self._residuals, self._trial_residuals = self._trial_residuals, self._residuals
+
+    def keep(self) -> None:
+        self._kept = self.iterate.copy()
+
+    def recall(self) -> None:
+        self.iterate = self._kept.copy()
 
     def _evaluate(self, point: Floats, barrier: float, residuals: Floats) -> Merit:
         layout, problem = self._layout, self._problem

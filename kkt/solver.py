@@ -6,6 +6,7 @@ import numpy as np
 
 from kkt import interior_point
 from kkt.compiled import Floats, Indices, kernel
+from kkt.inertia import correct_inertia
 from kkt.interior_point import FINAL_BARRIER
 from kkt.ipopt import solve_with_ipopt
 from kkt.linear.dense import use_one_blas_thread
@@ -15,8 +16,8 @@ from kkt.serial_backend import SerialBackend
 Strategy = Literal["warm", "cold", "ipopt"]
 
 # The first barrier, the start's least distance from a bound over its scale, and the most iterations.
-_WARM = FINAL_BARRIER, 1e-12, 60
-_COLD = 0.1, 1e-2, 200
+_WARM = FINAL_BARRIER, 1e-12, 100
+_COLD = 0.1, 1e-2, 300
 
 
 class Solver:
@@ -46,7 +47,7 @@ class Solver:
         reduced Hessian of the last stage's exit.
         """
         self._backend.entry = first, entry_covariance
-        interior_point.correct_inertia(self._backend, bounds=False)
+        correct_inertia(self._backend, bounds=False)
         return self._backend.system.exit_covariance()
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:

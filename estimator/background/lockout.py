@@ -28,7 +28,9 @@ class LockoutGuard:
 
     def __init__(self, plant: Plant, rows: SampleRows, ladder: Ladder, health: SensorHealth) -> None:
         self._plant, self._rows, self._ladder, self._health = plant, rows, ladder, health
-        self._huber = np.array([losses.shape("huber")] * plant.ny).T.copy()
+        self._convex = [
+            np.array([losses.shape(name)] * plant.ny).T.copy() for name in ("least_squares", "huber")
+        ]
         self._past: collections.deque[Floats] = collections.deque(maxlen=_MOST_SAMPLES)
         self._wait, self._patience = 0, 1
 
@@ -83,9 +85,12 @@ class LockoutGuard:
             jump = min(np.abs((readings - solved.node_values(-1)[y]) * precisions)[used].max(), 1e12)
         variances = solved.spread.predicted.diagonal() * (30 * jump) ** 2
         window = Window(samples, Gaussian(solved.node_values(0)[:nx].copy(), np.diag(variances)))
-        free = self._ladder.attempt(window, solved.guess(), solved.ahead, self._huber)
-        if free is None:
-            return None
+        free = solved
+        for shapes in self._convex:  # least squares crosses any distance, and Huber then discounts spikes
+            attempt = self._ladder.attempt(window, free.guess(), solved.ahead, shapes)
+            if attempt is None:
+                return None
+            free = attempt
 
         iterate = free.solution.iterate
         residuals = ((readings - iterate[free.nodes, y]) * precisions)[used].clip(-1e6, 1e6)

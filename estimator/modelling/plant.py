@@ -36,7 +36,9 @@ class Plant:
         symbols = dict(zip(estimated, x.elements()[self.moving :], strict=True))
         p = casadi.vertcat(SX(0, 1), *(symbols.get(name, r.value) for name, r in model.parameters.items()))
         outputs = casadi.vertcat(*model.equations()(t, x[: self.moving], z, u, p))
-        outputs = straighten_roots(casadi.densify(outputs), casadi.vertcat(x, z), casadi.vertcat(t, u))
+        both = casadi.vertcat(x, z)
+        non_negative = [both[i] for i in np.flatnonzero(self.lower >= 0).tolist()]
+        outputs = straighten_roots(casadi.densify(outputs), both, casadi.vertcat(t, u), non_negative)
         parts = casadi.vertsplit(outputs, np.cumsum([0, self.moving, self.nz, self.ny]).tolist())
         self.equations = casadi.Function("plant", [t, x, z, u], parts)  # -> rates, residuals, readings
 

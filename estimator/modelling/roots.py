@@ -6,7 +6,7 @@ from casadi import SX
 _KNEE = 1e-16
 
 
-def straighten_roots(outputs: SX, unknowns: SX, knowns: SX) -> SX:
+def straighten_roots(outputs: SX, unknowns: SX, knowns: SX, non_negative: list[SX]) -> SX:
     """Continue each fractional power of an unknown as a straight line through zero, below a tiny knee.
 
     A tank that runs empty then has a solution, and an iterate that overshoots it is pushed back.
@@ -30,9 +30,10 @@ def straighten_roots(outputs: SX, unknowns: SX, knowns: SX) -> SX:
         else:
             operands, varying = zip(*(registers[argument] for argument in arguments), strict=True)
             if varying[0] and _is_root(operation, operands[-1], varying[-1]):
-                above = operands[0] > _KNEE
-                root = _apply(operation, above * operands[0] + (1 - above) * _KNEE, *operands[1:])
-                value = root * (above + (1 - above) * operands[0] * (1 / _KNEE))
+                base = _without_needless_guard(operands[0], non_negative)
+                above = base > _KNEE
+                root = _apply(operation, above * base + (1 - above) * _KNEE, *operands[1:])
+                value = root * (above + (1 - above) * base * (1 / _KNEE))
             else:
                 value = _apply(operation, *operands)
             registers[targets[0]] = value, any(varying)
@@ -43,6 +44,15 @@ def _is_root(operation: int, exponent: SX, estimated: bool) -> bool:
     if operation not in (casadi.OP_POW, casadi.OP_CONSTPOW):
         return bool(operation == casadi.OP_SQRT)
     return estimated or (exponent.is_constant() and float(exponent) > 0 and not float(exponent).is_integer())
+
+
+def _without_needless_guard(base: SX, non_negative: list[SX]) -> SX:
+    """max(h, 0) is h within h's bounds, and beyond them its flat part would make Newton's method cycle."""
+    if base.is_op(casadi.OP_FMAX):
+        for inner, floor in ((base.dep(0), base.dep(1)), (base.dep(1), base.dep(0))):
+            if floor.is_zero() and any(casadi.is_equal(inner, unknown) for unknown in non_negative):
+                return inner
+    return base
 
 
 def _apply(operation: int, *operands: SX) -> SX:

@@ -43,7 +43,8 @@ class Condensation:
             if not len(pending):
                 break
         while len(pending):
-            pivots = self._choose_pivots(values[pending[0]], scale)
+            self.check_derivatives()
+            pivots = choose_pivots(self._pattern, values[pending[0]], self._layout.interior, scale)
             pending, before = self._factor_with(pivots, pending, scale), len(pending)
             if len(pending) == before:
                 raise SolveError("the equations are singular")
@@ -74,11 +75,11 @@ class Condensation:
             self._groups.append(Group(pivots, stages[:sound], factors))
         return stages[sound:]
 
-    def _choose_pivots(self, values: Floats, scale: Floats) -> Pivots:
-        undefined = np.flatnonzero(~np.isfinite(values[: len(self._pattern.equations)]))
+    def check_derivatives(self) -> None:
+        """Raise SolveError if a derivative is to blame for a failure."""
+        _, undefined = np.nonzero(~np.isfinite(self._values[:, : len(self._pattern.equations)]))
         if undefined.size:
-            raise SolveError("has no finite derivative", int(self._pattern.equations[undefined[0]]))
-        return choose_pivots(self._pattern, values, self._layout.interior, scale)
+            raise SolveError("or its derivative is not finite", int(self._pattern.equations[undefined[0]]))
 
 
 @kernel

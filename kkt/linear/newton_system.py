@@ -81,7 +81,10 @@ class NewtonSystem:
         return np.hstack([vectors[-1, B], np.matvec(vectors[stages + 1, ENTRY], gradients).T])
 
     def _reduce(self) -> float:
-        return reduce(self._reduction)
+        excess = reduce(self._reduction)
+        if math.isnan(excess):
+            self._condensation.check_derivatives()
+        return excess
 
     def _sweep(self, vectors: Floats) -> None:
         sweep_up(self._reduction, vectors)

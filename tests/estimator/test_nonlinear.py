@@ -6,18 +6,7 @@ from estimator import Estimator
 from kkt import Solver
 from kkt.serial_backend import SerialBackend
 from plant_models import Simulator, load_model
-
-
-def simulate(model, steps, seed=0, **inputs):
-    plant = Simulator(model, seed=seed)
-    plant.set_inputs(inputs)
-    for _ in range(steps):
-        yield plant.time, plant.read() | plant.inputs
-        plant.advance()
-
-
-def vector(estimate):
-    return np.array([*estimate.states.values(), *estimate.algebraics.values()]).T
+from tests.estimator.plants import simulate, vector
 
 
 @pytest.mark.parametrize(

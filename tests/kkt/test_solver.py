@@ -72,7 +72,7 @@ def test_stages_that_need_different_pivots_get_them():
     ("equation", "cause"),
     [
         (lambda x, v, d: v - casadi.log(d), "is not finite"),
-        (lambda x, v, d: casadi.sqrt(d * v) - x, "has no finite derivative"),
+        (lambda x, v, d: casadi.sqrt(d * v) - x, "its derivative is not finite"),
         (lambda x, v, d: (d + 1) * v - x, "does not fix any unknown"),
     ],
 )
