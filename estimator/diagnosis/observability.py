@@ -35,22 +35,24 @@ def check_observability(start: Start, sample_time: float) -> Iterator[Finding]:
 
 def _check_numerically(start: Start, sample_time: float, seeds: Floats, tested: Flags) -> Iterator[Finding]:
     places, sizes = np.array(start.places)[: len(tested)][tested], start.sizes[: len(tested)][tested]
-    if not len(_hidden([_immediate_slopes(start)], seeds)):
+    immediate = _immediate_slopes(start)
+    if not len(_hidden([immediate], seeds)):
         return
     sensitivity, random = Sensitivity(start, sample_time), np.random.default_rng(0)
-    at_rest = _hidden([_immediate_slopes(start), *sensitivity.along(start, [start.u])], seeds)
+    at_rest = _hidden([immediate, *_until_seen(sensitivity.along(start, [start.u]), seeds)], seeds)
     if not len(at_rest):
         return
     inputs = [start.u, *(start.disturbed(random).u for _ in range(_INPUT_LEVELS))]
-    run = list(sensitivity.along(start.disturbed(random), inputs))
+    run = _until_seen(sensitivity.along(start.disturbed(random), inputs), seeds)
+    moving = _hidden(run or [immediate], seeds)
     suspects = listed(places[at_rest.any(axis=0)])
-    if len(run) <= len(places):
+    if len(moving) and len(run) <= len(places):
         yield Finding(
             "warning",
             f"{suspects}: observability is unknown, because the model could not be simulated for long "
             "enough. Look for a state that grows without limit or leaves a function's domain.",
         )
-    elif not len(moving := _hidden(run, seeds)):
+    elif not len(moving):
         yield Finding(
             "note", f"{suspects}: seen only once the plant leaves its initial states or default inputs."
         )
@@ -88,6 +90,16 @@ def _reaches_a_sensor(plant: Plant) -> Flags:
 def _immediate_slopes(start: Start) -> Floats:
     """d(readings)/d(x over its sizes) at the start. A plant with enough sensors needs no run."""
     return start.reduced_jacobian()[start.plant.moving :] * start.sizes[: start.plant.nx]
+
+
+def _until_seen(slopes: Iterator[Floats], seeds: Floats) -> list[Floats]:
+    """Sensitivities are dear, so take no more once nothing is hidden."""
+    run = []
+    for slope in slopes:
+        run.append(slope)
+        if not len(_hidden(run, seeds)):
+            break
+    return run
 
 
 def _hidden(run: list[Floats], seeds: Floats) -> Floats:
