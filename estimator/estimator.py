@@ -14,6 +14,8 @@ from estimator.intake.samples import SampleRows
 from estimator.modelling.plant import Plant
 from estimator.settings import resolve_settings
 from estimator.tracker import Tracker
+from estimator.workers import Workers
+from kkt import Pool
 from plant_models import Model
 
 Values = Mapping[str, float | None]
@@ -24,8 +26,11 @@ _OPEN_LOOP = "No reading in the window is usable, so this is the model's predict
 class Estimator:
     """A moving-horizon estimator. It is synchronous and deterministic, and serves one thread at a time."""
 
-    def __init__(self, model: Model, /, **settings: object) -> None:
-        """The settings override the model's own. Raises SettingsError or ModelError."""
+    def __init__(self, model: Model, /, *, workers: int | Pool = 0, **settings: object) -> None:
+        """The settings override the model's own. `workers` is a number of MPI ranks to start.
+
+        Raises SettingsError or ModelError.
+        """
         if not isinstance(model, Model):
             raise TypeError(f"Estimator needs a Model, not {type(model).__name__}. Pass load_model(...).")
         self.model = model
@@ -34,10 +39,16 @@ class Estimator:
         self._plant = Plant(model)
         self._names, self._rows = Names.of(self._plant), SampleRows(model)
         self._clock = Clock(self.settings, model.seconds_per_unit)
-        self._tracker = Tracker(self._plant, self._rows, self.settings)
-        self._background_seconds = 0.0
         if model is not _rehearsal_model():
             _rehearse()
+        self._workers = Workers(workers)
+        self._tracker = Tracker(self._plant, self._rows, self.settings, self._workers)
+        self._background_seconds = 0.0
+
+    @property
+    def backend(self) -> str:
+        """Where the next window will be solved: "serial" or "pool"."""
+        return self._tracker.solver.backend_name
 
     def update(self, time: Time, values: Values, *, restart: bool = False) -> Estimate:
         """Take in a sample, and return the estimate at the newest time. Raises SampleError."""
@@ -99,7 +110,8 @@ class Estimator:
                 raise
 
     def close(self) -> None:
-        """Release what the solver holds outside this process."""
+        """Stop the ranks, if any."""
+        self._workers.close()
 
     def __enter__(self) -> Self:
         return self

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.background.covariance import posterior_root, standard_deviations
+from estimator.background.covariance import posterior_root
 from estimator.background.ladder import Ladder, log
 from estimator.background.lockout import LockoutGuard
 from estimator.background.outlook import Outlook
@@ -18,7 +18,8 @@ from estimator.modelling.plant import Plant
 from estimator.modelling.transcription import Transcription
 from estimator.online.step import Belief, Expectation, OnlineStep
 from estimator.settings import Settings, sensor_losses
-from kkt import SolveError, Solver
+from estimator.workers import Workers
+from kkt import SolveError
 from kkt.compiled import Floats
 
 
@@ -32,12 +33,14 @@ class Answer(NamedTuple):
 class Tracker:
     """Between samples, `solved` is the solution of `window`, or None if there is none yet."""
 
-    def __init__(self, plant: Plant, rows: SampleRows, settings: Settings) -> None:
+    def __init__(self, plant: Plant, rows: SampleRows, settings: Settings, workers: Workers) -> None:
         self._plant, self._rows, self._settings = plant, rows, settings
         shapes = sensor_losses(plant.model, settings)
         self._transcription = Transcription(plant, settings.collocation_points)
         self._mesher = Mesher(self._transcription, rows, settings)
-        self.solver = Solver(self._transcription.stage, settings.time_limit)
+        self.solver = workers.solver(
+            self._transcription.stage, settings.time_limit, (settings.horizon + 1) * settings.elements
+        )
         self._ladder = Ladder(self._transcription, self._mesher, self.solver, shapes, settings.horizon)
         self._health = SensorHealth(plant, shapes)
         self._online = OnlineStep(plant, settings.sample_time, self._health, shapes)
@@ -94,7 +97,7 @@ class Tracker:
 
         step = "solve" if solved_again else "sensitivity"
         if not trusted or self._settings.method == "full":
-            belief, step = self._solve(self._settings.sample_time)
+            belief, step = self._solve_and_read()
         report = self._health.judge(readings, prior.values[y:], screening, belief.values[y:], belief.weights)
         in_use = (kept is not None and self._kept_in_use) or max(belief.weights.tolist()) > REJECTED_WEIGHT
         self._answer = Answer(belief, report, step, not in_use)
@@ -124,7 +127,7 @@ class Tracker:
 
         # New readings are judged against the solution without them, as they would have been on time.
         from_end, report = index - len(samples), self._answer.report.copy()
-        belief, step = self._solve(self._settings.sample_time)
+        belief, step = self._solve_and_read()
         if new.any() and step == "solve":
             belief, step, late_report = self._admit(readings, from_end)
             if from_end == -1:
@@ -142,7 +145,7 @@ class Tracker:
         assert self.solved is not None
         solved, y, ahead = self.solved, self._y, self._settings.sample_time
         predicted, new = solved.node_values(sample)[y:], ~np.isnan(readings)
-        slopes = solved.node_slopes(sample)[self._plant.nz :]
+        slopes = solved.reading_slopes(sample)
         screening = self._health.screen(readings, predicted, slopes, solved.spread.priors[sample])
         samples = solved.window.samples.copy()
         samples[sample, self._rows.uses][new] = screening[0, new]
@@ -152,7 +155,7 @@ class Tracker:
                 [loss(*each)[1] for each in zip(screening[2], *self._ladder.shapes, strict=True)]
             )
             self._guess = self._ladder.pilot(self.window, self._guess, ahead, sample, new, weights)
-        belief, step = self._solve(ahead)
+        belief, step = self._solve_and_read()
         if step != "solve":
             sample = -1
         fitted, weights = belief.values[y:], belief.weights
@@ -192,7 +195,7 @@ class Tracker:
             noise = self._mesher.noise_rates * (time - self.window.samples[-1, TIME])
             point = self._answer.belief.values[: self._y].clip(plant.lower, plant.upper)
             covariance = covariance + self._prior.covariance + np.diag(noise)
-        return Outlook.at_rest(time, point, covariance, self._ladder.nothing_watched)
+        return Outlook.at_rest(time, point, covariance)
 
     def _extend(self, kept: Window | None, sample: Floats, values: Floats, force: Floats) -> None:
         """Add the sample to what is kept of the window, with the on-line answer as its starting point."""
@@ -208,16 +211,29 @@ class Tracker:
             self._guess = self._guess.followed_by(sample[TIME], row)
         self.solved, self._expected, self._unsolved = None, None, True
 
-    def _solve(self, ahead: float) -> tuple[Belief, str]:
+    def _solve(self, ahead: float) -> bool:
+        """False if no solver could, and the window has started anew."""
         assert self.window is not None
         self._expected, self._unsolved = None, False
         try:
-            solved = self._ladder.solve(self.window, self._guess, ahead)
+            self._adopt(self._ladder.solve(self.window, self._guess, ahead))
         except SolveError as error:
-            return self._give_up(str(error), ahead), "prediction"
-        self._adopt(solved)
-        sds = standard_deviations(solved.spread.newest_root, solved.node_slopes(-1)[: self._plant.nz])
-        return Belief(solved.node_values(-1).copy(), sds, solved.spread.weights[-1]), "solve"
+            self._give_up(str(error), ahead)
+            return False
+        return True
+
+    def _solve_and_read(self) -> tuple[Belief, str]:
+        if self._solve(self._settings.sample_time) and self.solved:
+            step, spread = "solve", self.solved.spread
+            values, root, weights = self.solved.node_values(-1).copy(), spread.newest_root, spread.weights[-1]
+        else:
+            step, (values, covariance), weights = "prediction", self._prior, np.zeros(self._plant.ny)
+            root = posterior_root(covariance, np.empty((0, self._plant.nx)), np.empty(0))
+        assert self.window is not None
+        newest = self.window.samples[-1]
+        return Belief(
+            values, self._online.deviations(root, values, newest[TIME], newest[self._rows.inputs]), weights
+        ), step
 
     def _adopt(self, solved: SolvedWindow) -> None:
         self.solved, self.window, self._guess = (
@@ -226,8 +242,8 @@ class Tracker:
             solved.guess(),
         )
 
-    def _give_up(self, cause: str, ahead: float) -> Belief:
-        """The last rung: answer with the model's prediction, and start a new window from it."""
+    def _give_up(self, cause: str, ahead: float) -> None:
+        """The last rung: start a new window from the model's prediction."""
         assert self.window is not None
         plant, sample = self._plant, self.window.samples[-1].copy()
         sample[self._rows.uses] = UNUSED
@@ -245,6 +261,3 @@ class Tracker:
             self._adopt(solved)
         self._ladder.fallback = f"The model's prediction answered, because no solver could: {cause}."
         log.warning("%s: %s", plant.model.name, self._ladder.fallback)
-        root = posterior_root(self._prior.covariance, np.empty((0, plant.nx)), np.empty(0))
-        slopes = np.zeros((plant.nz, plant.nx)) if solved is None else solved.node_slopes(-1)[: plant.nz]
-        return Belief(values, standard_deviations(root, slopes), np.zeros(plant.ny))

@@ -15,6 +15,7 @@ class Direction(NamedTuple):
     complementarity: float
     primal_limit: float  # the longest step that keeps the slacks positive, at most 1
     dual_limit: float
+    elapsed: float  # seconds since the solve began, on which all ranks agree
 
 
 class Backend(Protocol):

@@ -5,7 +5,6 @@ such step is taken against the true residuals, so it is also the iterative refin
 """
 
 import math
-import time
 
 from kkt.backend import Backend, Direction
 from kkt.inertia import factor
@@ -23,7 +22,7 @@ _PATIENCE = 12  # iterations, after which a solve counts as stalled
 
 def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: float) -> int:
     """Leave the back end at a solution, and return the iterations taken."""
-    deadline, restoration, stalls_at = time.monotonic() + seconds, Restoration(backend), _PATIENCE
+    restoration, stalls_at = Restoration(backend), _PATIENCE
     factor(backend)
     search = FilterLineSearch(backend, barrier)
     step = backend.direction(barrier)
@@ -34,7 +33,7 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
             backend.move(1.0, 1.0)
             backend.accept()
             return iteration
-        if time.monotonic() > deadline:
+        if step.elapsed > seconds:
             raise SolveError(f"no solution within {seconds:g} s")
 
         length = search.advance(step)

@@ -51,6 +51,7 @@ class Layout(NamedTuple):
     slacks: int
     end: int
     exit: Indices
+    reported: Indices  # with `exit` first
     bound_variables: Indices
     bound_signs: Floats
     bound_limits: Floats
@@ -86,6 +87,7 @@ class Stage:
             slacks,
             end,
             exit=self.exit.astype(np.uint32),
+            reported=np.concatenate([self.exit, self.reported]).astype(np.uint32),
             bound_variables=np.concatenate([below, above]).astype(np.uint32),
             bound_signs=np.repeat([1.0, -1.0], [len(below), len(above)]),
             bound_limits=np.concatenate([self.lower[below], -self.upper[above]]),
@@ -106,6 +108,7 @@ class Problem(NamedTuple):
 class Solution(NamedTuple):
     iterate: Floats  # a row per stage, as in `Layout`
     sensitivities: Floats  # d (exit, reported) / d (linking, free) for each stage
+    last_sensitivities: Floats  # of all the last stage's variables
     iterations: int
 
 

@@ -43,7 +43,7 @@ def marginalise(
                 at = columns.shapes + j
                 weights[sample, j] = loss(residual, data[at], data[at + ny], data[at + 2 * ny])[1]
                 precisions[j] *= np.sqrt(weights[sample, j])
-        root = posterior_root(covariance, sensitivities[k, columns.y : columns.y + ny], precisions)
+        root = posterior_root(covariance, sensitivities[k, nx : nx + ny], precisions)
         if problem.bounded[k]:
             for i in range(nx):
                 for j in range(nx):

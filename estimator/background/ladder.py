@@ -7,16 +7,13 @@ import numpy as np
 from estimator import losses
 from estimator.background.covariance import marginalise
 from estimator.background.solved import Guess, SolvedWindow
+from estimator.background.watch import BoundWatcher
 from estimator.background.window import Mesher, Window
 from estimator.modelling.transcription import START, Transcription
-from estimator.online.correction import Watched
 from kkt import Problem, Solution, SolveError, Solver
-from kkt.compiled import Flags, Floats, Indices, kernel
+from kkt.compiled import Flags, Floats, Indices
 
 log = logging.getLogger("estimator")
-
-_NEAR = 4.0  # standard deviations from a bound, within which the on-line step watches a variable
-_MOST_WATCHED = 48
 
 
 class Ladder:
@@ -24,10 +21,9 @@ class Ladder:
         self, transcription: Transcription, mesher: Mesher, solver: Solver, shapes: Floats, horizon: int
     ) -> None:
         self._transcription, self._mesher, self._solver, self.shapes = transcription, mesher, solver, shapes
-        self._plant = plant = transcription.plant
+        self._plant = transcription.plant
         self._horizon = horizon
-        none = np.empty(0)
-        self.nothing_watched = Watched(none, none, none, none, np.empty((0, plant.nx)))
+        self._watcher = BoundWatcher(transcription, solver)
         self.redescends = (shapes[1] > 0) & (shapes[2] < losses.OUT_OF_REACH[0])
         self._convex_shapes = np.where(self.redescends, np.array([losses.shape("fair")]).T, shapes)
         self.fallback: str | None = None  # why IPOPT had to answer, until the caller clears it
@@ -118,49 +114,5 @@ class Ladder:
         spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
         first = max(len(nodes) - self._horizon, 0)
         covariance = self._solver.hold(nodes.item(first), spread.priors[first])
-        watched = self._watch(nodes[first:], solution, spread.priors[first:])
+        watched = self._watcher.watch(nodes[first:], solution, spread.priors[first:])
         return SolvedWindow(window, ahead, problem, nodes, solution, spread, covariance, watched, columns)
-
-    def _watch(self, nodes: Indices, solution: Solution, priors: Floats) -> Watched:
-        """Backsolve now, while the factor is held, for the variables that are on or near a bound."""
-        plant, layout = self._plant, self._transcription.stage.layout
-        found, distances = _near_bounds(
-            solution.iterate, solution.sensitivities, nodes, priors, plant.lower, plant.upper
-        )
-        if not found:
-            return self.nothing_watched
-        nearest = np.argsort(distances, axis=None, kind="stable")[: min(found, _MOST_WATCHED)]
-        samples, variables = np.unravel_index(nearest, distances.shape)
-        stages, is_state = nodes[samples], variables[:, None] < plant.nx
-        gradients = np.where(
-            is_state, variables[:, None] == np.arange(plant.nx), solution.sensitivities[stages, variables]
-        )
-        forces = solution.iterate[stages, layout.forces : layout.slacks] * layout.bound_signs
-        return Watched(
-            solution.iterate[stages, variables],
-            (forces * (variables[:, None] == layout.bound_variables)).sum(axis=1),
-            plant.lower[variables],
-            plant.upper[variables],
-            self._solver.covariances(stages, gradients),
-        )
-
-
-@kernel
-def _near_bounds(
-    iterate: Floats, sensitivities: Floats, nodes: Indices, priors: Floats, lower: Floats, upper: Floats
-) -> tuple[int, Floats]:
-    """Each sample's distances from its bounds in (rough) standard deviations, and how many are near."""
-    nx, found = priors.shape[1], 0
-    distances = np.full((len(nodes), len(lower)), np.inf)
-    for sample, k in enumerate(nodes):
-        for i in range(len(lower)):
-            distance = min(iterate[k, i] - lower[i], upper[i] - iterate[k, i])
-            if distance == np.inf:
-                continue
-            variance = priors[sample, i, i] if i < nx else 0.0
-            for j in range(0 if i < nx else nx):
-                variance += sensitivities[k, i, j] ** 2 * priors[sample, j, j]
-            if variance > 1e-150 and distance < _NEAR * np.sqrt(variance):
-                distances[sample, i] = distance / np.sqrt(variance)
-                found += 1
-    return found, distances

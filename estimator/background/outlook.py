@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.background.solved import SolvedWindow
+from estimator.background.watch import nothing_watched
 from estimator.intake.samples import TIME
 from estimator.modelling.transcription import LENGTH, Transcription
 from estimator.online.correction import Watched
@@ -29,7 +30,7 @@ class Outlook(NamedTuple):
         solution, noise = solved.solution, solved.problem.slack_variances[-1]
         point, covariance, point_rates, covariance_rates = _extrapolate(
             solution.iterate[-1],
-            solution.sensitivities[-1],
+            solution.last_sensitivities,
             solved.exit_covariance,
             solved.spread.last_root,
             noise,
@@ -52,11 +53,13 @@ class Outlook(NamedTuple):
         )
 
     @classmethod
-    def at_rest(cls, time: float, point: Floats, covariance: Floats, watched: Watched) -> "Outlook":
+    def at_rest(cls, time: float, point: Floats, covariance: Floats) -> "Outlook":
         """A prior that no window stands behind."""
         size = len(covariance)
         rates = np.zeros((2, len(point))), np.zeros((2, size, size))
-        return cls(time, point, covariance, covariance, covariance.diagonal().copy(), watched, *rates)
+        return cls(
+            time, point, covariance, covariance, covariance.diagonal().copy(), nothing_watched(size), *rates
+        )
 
     def delayed(self, time: float) -> "Outlook":
         """Follow the last element a little further, or stop a little short."""
@@ -84,21 +87,20 @@ def _extrapolate(
     for i in range(len(point)):
         point[i] = row[end_values[i]]
     point_rates, transition_rate = np.zeros((2, len(point))), np.zeros((nx, nx))
-    inner = len(sensitivities) - (points - 1) * moving  # the inner points' sensitivities come last
+    transition = np.empty((nx, nx))
+    for i in range(nx):
+        for j in range(nx):
+            transition[i, j] = sensitivities[end_values[i], j]
     for p in range(points if length > 0 else 0):
         slope, bend = end_derivatives[0, p] / length, end_derivatives[1, p] / (2 * length * length)
         for i in range(moving):
             point_rates[0, i] += slope * (row[trajectory[p, i]] - row[i])
             point_rates[1, i] += bend * (row[trajectory[p, i]] - row[i])
-            if p == 0:
-                transition_rate[i, i] = slope
-                continue
-            source = i if p == points - 1 else inner + p * moving + i
             for j in range(nx):
-                transition_rate[i, j] += slope * sensitivities[source, j]
+                transition_rate[i, j] += slope * sensitivities[trajectory[p, i], j]
 
     carried, carried_rate, rates = np.empty((nx, nx)), np.empty((nx, nx)), np.empty((2, nx, nx))
-    multiply_by_transpose(1.0, root, sensitivities[:nx], 0.0, carried)
+    multiply_by_transpose(1.0, root, transition, 0.0, carried)
     multiply_by_transpose(1.0, root, transition_rate, 0.0, carried_rate)
     transpose_multiply(1.0, carried, carried_rate, 0.0, rates[0])
     transpose_multiply(1.0, carried_rate, carried_rate, 0.0, rates[1])

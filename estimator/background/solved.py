@@ -46,10 +46,10 @@ class SolvedWindow(NamedTuple):
         """A sample's x, z and y."""
         return self.solution.iterate[self.nodes[sample], : self.columns.y + self.spread.weights.shape[1]]
 
-    def node_slopes(self, sample: int) -> Floats:
-        """A sample's d (z, y) / d x."""
-        end = self.columns.y + self.spread.weights.shape[1]
-        return self.solution.sensitivities[self.nodes[sample], self.columns.z : end]
+    def reading_slopes(self, sample: int) -> Floats:
+        """A sample's d y / d x."""
+        nx = self.columns.z
+        return self.solution.sensitivities[self.nodes[sample], nx : nx + self.spread.weights.shape[1]]
 
     def latest(self, count: int) -> Window:
         """The newest samples, with the earlier ones marginalised into the arrival cost.

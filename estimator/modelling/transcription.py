@@ -4,7 +4,8 @@
     data       | t | dt | u | readings | 1/sd | a | b | c | each point's place and coefficients |
 
 The readings' model values y are variables of their own, so the cost is a plain sum of losses. A discrete
-model has one X, its update. Everything that changes from sample to sample is data.
+model has one X, its update. Everything that changes from sample to sample is data. A solution's
+sensitivities are those of the next x, then of y, and then, if any of them has a bound, of z.
 """
 
 from typing import NamedTuple
@@ -65,6 +66,7 @@ class Transcription:
         ]  # x and z at the element's end
         unbounded = np.full(len(self.copies) - nx - nz, np.inf)
         dynamics = self._update() if plant.model.discrete else self._collocation(constants.shape)
+        has_bounded_algebraics = np.isfinite([plant.lower[nx:], plant.upper[nx:]]).any()
         self.stage = Stage(
             linking=nx,
             free=0,
@@ -73,7 +75,7 @@ class Transcription:
             lower=np.concatenate([plant.lower, -unbounded]),
             upper=np.concatenate([plant.upper, unbounded]),
             nominal=np.concatenate([plant.nominal, plant.sensor_sds])[self.copies],
-            reported=np.concatenate([np.arange(nx, node), self.trajectory[1:-1].ravel()]),
+            reported=np.r_[nx + nz : node, nx : nx + (nz if has_bounded_algebraics else 0)],
         )
         self.columns = Columns(
             nx, nx + nz, self.stage.layout.links, readings, readings + ny, readings + 2 * ny

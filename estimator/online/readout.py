@@ -8,7 +8,7 @@ from casadi import SX
 
 from estimator.modelling.plant import Plant
 from kkt.compiled import Floats, kernel
-from kkt.evaluation.tape import Tape
+from kkt.evaluation.tape import record
 from kkt.linear.dense import copy_into, invert, multiply, multiply_by_transpose
 
 _MOST_ITERATIONS = 30
@@ -35,14 +35,14 @@ class Readout:
         inputs = casadi.vertcat(unknowns, t, u)
         gather = np.r_[: unknowns.numel(), -1 : -2 - plant.nu : -1][None]
         values = casadi.vertcat(outputs, rates)
-        self._values = Tape(inputs, values, gather, np.arange(values.numel())[None])
+        self._values = record(inputs, values, gather, np.arange(values.numel())[None])
 
         # One dense table: a row for each output, with its slopes and then its value. The stiffness follows.
         table = casadi.horzcat(casadi.jacobian(outputs, unknowns), outputs)
         rows, columns = (np.array(part, int) for part in table.sparsity().get_triplet())
         stiffness = casadi.densify(casadi.diag(casadi.jacobian(rates, x[: plant.moving])))
         places = np.r_[rows * table.size2() + columns, table.numel() : table.numel() + plant.moving]
-        self._table = Tape(inputs, casadi.vertcat(casadi.vec(table.nz[:]), stiffness), gather, places[None])
+        self._table = record(inputs, casadi.vertcat(casadi.vec(table.nz[:]), stiffness), gather, places[None])
         self._table_size = table.numel() + plant.moving
 
     def linearise(self, guess: Floats, known: Floats) -> Linearisation | None:

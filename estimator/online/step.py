@@ -91,6 +91,12 @@ class OnlineStep:
         trusted = self._readout.confirm(line, known, values, carried, sds, precisions)
         return LinearAnswer(Belief(values, sds, weights), prior, screening, force, trusted)
 
+    def deviations(self, root: Floats, values: Floats, time: float, inputs: Floats) -> Floats:
+        """The sds of x and z at a node with these values, whose state has the covariance root' root."""
+        nx, nz = self._plant.nx, self._plant.nz
+        line = self._readout.linearise(values[: self._y], np.r_[time, inputs][None]) if nz else None
+        return standard_deviations(root, line.slopes[:nz] if line else np.zeros((nz, nx)))
+
     def _undefined(self, outlook: Outlook, readings: Floats) -> Linearisation:
         nx, nz, ny = self._plant.nx, self._plant.nz, self._plant.ny
         values = np.concatenate((outlook.point, readings))

@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 
 from kkt.compiled import Floats, Indices
-from kkt.evaluation.tape import Tape
+from kkt.evaluation.tape import Tape, record
 from kkt.problem import Layout, Stage, Term
 
 
@@ -23,44 +23,52 @@ class Pattern(NamedTuple):
     diagonal: Indices  # where the values hold U[i, i], for linking, free and bounded variables
 
 
-class Derivatives:
+class Derivatives(NamedTuple):
     """Evaluates the Lagrangian's derivatives for any number of stages."""
 
-    def __init__(self, stage: Stage) -> None:
-        layout = stage.layout
-        size = layout.duals
+    pattern: Pattern
+    residual_tapes: list[Tape]
+    matrix_tapes: list[Tape]
+
+    @classmethod
+    def of(cls, stage: Stage) -> "Derivatives":
+        layout, size = stage.layout, stage.layout.duals
         terms = [_Symbols(term, layout) for term in stage.terms]
-        on_diagonal = np.union1d(np.arange(layout.interior), layout.bound_variables)
+        on_diagonal = np.union1d(np.arange(layout.interior), layout.bound_variables) * (size + 1)
         jacobian = np.unique(np.concatenate([term.jacobian_keys.ravel() for term in terms]))
-        hessian = np.unique(
-            np.concatenate([on_diagonal * (size + 1), *(t.hessian_keys.ravel() for t in terms)])
-        )
+        hessian = np.unique(np.concatenate([on_diagonal, *(term.hessian_keys.ravel() for term in terms)]))
         diagonal = len(jacobian) + np.searchsorted(hessian, np.arange(size) * (size + 1))
-        self.pattern = Pattern(
-            *(part.astype(np.uint32) for part in (*divmod(jacobian, size), *divmod(hessian, size), diagonal))
-        )
-        self.nonzeros = len(jacobian) + len(hessian)
-        self._residual_tapes, self._matrix_tapes = [], []
+        tables = *divmod(jacobian, size), *divmod(hessian, size), diagonal
+        derivatives = cls(Pattern(*(table.astype(np.uint32) for table in tables)), [], [])
         for term in terms:
-            self._residual_tapes.append(Tape(term.inputs, term.residuals, term.gather, term.residual_columns))
             places = [
-                np.searchsorted(jacobian, term.jacobian_keys),
-                np.searchsorted(hessian, term.hessian_keys) + len(jacobian),
+                jacobian.searchsorted(term.jacobian_keys),
+                len(jacobian) + hessian.searchsorted(term.hessian_keys),
             ]
-            self._matrix_tapes.append(Tape(term.inputs, term.matrices, term.gather, np.hstack(places)))
+            derivatives.residual_tapes.append(
+                record(term.inputs, term.residuals, term.gather, term.residual_columns)
+            )
+            derivatives.matrix_tapes.append(
+                record(term.inputs, term.matrices, term.gather, np.hstack(places))
+            )
+        return derivatives
+
+    @property
+    def nonzeros(self) -> int:
+        return len(self.pattern.equations) + len(self.pattern.hessian_rows)
 
     def residuals(self, iterate: Floats, data: Floats, out: Floats) -> None:
         """Fill rows with the gradient and the equations, laid out as an iterate, and the cost in a last
         column.
         """
         out.fill(0.0)
-        for tape in self._residual_tapes:
+        for tape in self.residual_tapes:
             tape.add(iterate, data, out)
 
     def matrices(self, iterate: Floats, data: Floats, out: Floats) -> None:
         """Fill rows with the values of `pattern`."""
         out.fill(0.0)
-        for tape in self._matrix_tapes:
+        for tape in self.matrix_tapes:
             tape.add(iterate, data, out)
 
 

@@ -44,27 +44,34 @@ class Program(NamedTuple):
     gather: Indices  # [input, point]: a column of `first`, or -1 - a column of `second`
     scatter: Indices  # [output, point]: the column of `target` to add to
 
+    def add(self, first: Floats, second: Floats, target: Floats) -> None:
+        """Add the outputs to `target`, for each point of each row of the two sources."""
+        run(self, first, second, target)
 
-class Tape:
-    """Adds `outputs(inputs)` to a target, for each point of each row of two source tables."""
 
-    def __init__(self, inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> None:
-        """`gather` and `scatter` have a row per point; their entries are as in `Program`."""
-        self._function = casadi.Function("tape", [inputs], [casadi.densify(outputs)], {"cse": True})
-        self._gather, self._scatter = gather, scatter
-        self.program = _translate(self._function, gather, scatter)
-        if self.program is None:
-            log.warning(
-                "The model uses an operation with no compiled form; CasADi evaluates it, more slowly."
-            )
+class InterpretedTape(NamedTuple):
+    """As `Program`, on CasADi's own virtual machine."""
+
+    function: casadi.Function
+    gather: Indices
+    scatter: Indices
 
     def add(self, first: Floats, second: Floats, target: Floats) -> None:
-        if self.program is not None:
-            run(self.program, first, second, target)
-            return
-        points = np.hstack([first, second[:, ::-1]])[:, self._gather].reshape(-1, self._gather.shape[1])
-        values = self._function.map(len(points))(points.T).full().T.reshape(len(first), *self._scatter.shape)
-        np.add.at(target.T, self._scatter, values.transpose(1, 2, 0))
+        points = np.hstack([first, second[:, ::-1]])[:, self.gather].reshape(-1, self.gather.shape[1])
+        values = self.function.map(len(points))(points.T).full().T.reshape(len(first), *self.scatter.shape)
+        np.add.at(target.T, self.scatter, values.transpose(1, 2, 0))
+
+
+Tape = Program | InterpretedTape
+
+
+def record(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> Tape:
+    """`gather` and `scatter` have a row per point; their entries are as in `Program`."""
+    function = casadi.Function("tape", [inputs], [casadi.densify(outputs)], {"cse": True})
+    program = _translate(function, gather, scatter)
+    if program is None:
+        log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
+    return program or InterpretedTape(function, gather, scatter)
 
 
 def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> Program | None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
 from kkt.evaluation.derivatives import Pattern
-from kkt.linear.dense import symmetrise, transpose_multiply
+from kkt.linear.dense import copy_into, symmetrise, transpose_multiply
 from kkt.linear.sparse_lu import Pivots, add_rows, choose_pivots, factor, solve, solve_many, solve_transposed
-from kkt.problem import Layout, SolveError, Stage
+from kkt.problem import Layout, SolveError
 
 _KEPT_ORDERS = 4
 
@@ -28,14 +28,13 @@ class Group(NamedTuple):
 class Condensation:
     """The factors of all stages' equations."""
 
-    def __init__(self, stage: Stage, pattern: Pattern) -> None:
-        self._layout, self._pattern = stage.layout, pattern
-        self._reported = np.concatenate([stage.exit, stage.reported]).astype(np.uint32)
+    def __init__(self, layout: Layout, pattern: Pattern) -> None:
+        self._layout, self._pattern = layout, pattern
         self._orders: list[Pivots] = []
         self._groups: list[Group] = []
 
-    def factor(self, values: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """Return each stage's S'HS, and its rows of S for the exit and reported variables."""
+    def factor(self, values: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each stage's S'HS, and its reported rows of S, and all of the last stage's S."""
         self._values, self._groups = values, []
         pending = np.arange(len(values))
         for pivots in self._orders:
@@ -50,12 +49,13 @@ class Condensation:
                 raise SolveError("the equations are singular")
             self._orders = [pivots, *self._orders[: _KEPT_ORDERS - 1]]
 
-        size = self._layout.interior
+        size, reported = self._layout.interior, self._layout.reported
         hessians = np.empty((len(values), size, size))
-        sensitivities = np.empty((len(values), len(self._reported), size))
+        sensitivities = np.empty((len(values), len(reported), size))
+        last = np.empty((self._layout.duals, size))
         for group in self._groups:
-            _project(self._pattern, group, values, self._reported, hessians, sensitivities)
-        return hessians, sensitivities
+            _project(self._pattern, group, values, reported, hessians, sensitivities, last)
+        return hessians, sensitivities, last
 
     def condense(self, residuals: Floats, gradients: Floats, exits: Floats) -> None:
         """Fill in each stage's reduced gradient, and the step of its exit if du = 0."""
@@ -97,7 +97,13 @@ def _factor_sound_ones(
 
 @kernel
 def _project(
-    pattern: Pattern, group: Group, values: Floats, reported: Indices, hessians: Floats, sensitivities: Floats
+    pattern: Pattern,
+    group: Group,
+    values: Floats,
+    reported: Indices,
+    hessians: Floats,
+    sensitivities: Floats,
+    last: Floats,
 ) -> None:
     equations, variables, rows, columns, _ = pattern
     size, interior = hessians.shape[1], len(group.pivots.variables)
@@ -113,6 +119,8 @@ def _project(
         for i in range(len(reported)):
             for j in range(size):
                 sensitivities[k, i, j] = basis[reported[i], j]
+        if k == len(values) - 1:
+            copy_into(basis, last)
 
         # S'HS is the symmetric part of 2 S'US, and only the rows of U that hold entries count.
         upper = values[k, len(equations) :]

@@ -9,13 +9,15 @@ class FreeVariables:
     """With H the stage's Hessian and B = d exit / d f, the free step is  inv(H_ff) (B' m - g_f - H_fx dx)."""
 
     def __init__(self, hessians: Floats, sensitivities: Floats, linking: int) -> None:
-        """Raises LinAlgError if H_ff is singular."""
         x, f = slice(linking), slice(linking, None)
         self._linking = linking
-        self._inverse = np.linalg.inv(hessians[:, f, f])
+        try:
+            self._inverse = np.linalg.inv(hessians[:, f, f])
+            self.negative_eigenvalues = float((np.linalg.eigvalsh(hessians[:, f, f]) < 0).sum())
+        except np.linalg.LinAlgError:
+            self._inverse, self.negative_eigenvalues = np.zeros_like(hessians[:, f, f]), np.nan
         self._gain = -self._inverse @ hessians[:, f, x]
         self._effect = sensitivities[:, x, f]
-        self.negative_eigenvalues = int((np.linalg.eigvalsh(hessians[:, f, f]) < 0).sum())
         self.transitions = sensitivities[:, x, x] + self._effect @ self._gain
         self.hessians = hessians[:, x, x] + hessians[:, x, f] @ self._gain
         self.covariances = self._effect @ self._inverse @ self._effect.mT

@@ -1,7 +1,5 @@
 """The factored KKT matrix of a chain: condense each stage, then reduce the block-tridiagonal rest."""
 
-import math
-
 import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
@@ -22,7 +20,7 @@ from kkt.linear.cyclic_reduction import (
 )
 from kkt.linear.dense import copy_into
 from kkt.linear.free_variables import FreeVariables
-from kkt.problem import Layout, Stage
+from kkt.problem import Layout
 
 
 class NewtonSystem:
@@ -30,16 +28,16 @@ class NewtonSystem:
     that follows it.
     """
 
-    def __init__(self, stage: Stage, pattern: Pattern) -> None:
-        self._stage, self._layout = stage, stage.layout
-        self._condensation = Condensation(stage, pattern)
+    def __init__(self, layout: Layout, pattern: Pattern) -> None:
+        self._layout, self._linking = layout, layout.free
+        self.condensation = Condensation(layout, pattern)
         self._free: FreeVariables | None = None
         self._allocate(1)
 
     def condense(self, values: Floats, scale: Floats) -> None:
         if len(values) != len(self._gradients):
             self._allocate(len(values))
-        self._hessians, self.sensitivities = self._condensation.factor(values, scale)
+        self._hessians, self.sensitivities, self.last_sensitivities = self.condensation.factor(values, scale)
 
     def reduce(self, slack_variances: Floats, first: int, entry_covariance: Floats) -> float:
         """Factor the condensed stages from `first` on.
@@ -47,20 +45,17 @@ class NewtonSystem:
         Return how many more negative eigenvalues than equations the matrix has, or NaN if it is singular.
         """
         spans, links = self._reduction.spans, (slack_variances, first, entry_covariance)
-        if not self._stage.free:
+        if self._layout.interior == self._linking:
             _fill_spans(*links, self.sensitivities, self._hessians, spans)
             return self._reduce()
-        try:
-            self._free = free = FreeVariables(self._hessians, self.sensitivities, self._stage.linking)
-        except np.linalg.LinAlgError:
-            return math.nan
+        self._free = free = FreeVariables(self._hessians, self.sensitivities, self._linking)
         _fill_spans(*links, free.transitions, free.hessians, spans)
         spans[first + 1 : len(slack_variances) + 1, C] += free.covariances[first:]
         return free.negative_eigenvalues + self._reduce()
 
     def solve(self, residuals: Floats, step: Floats) -> None:
         """Fill in the Newton step of the variables and of the equations' and links' multipliers."""
-        self._condensation.condense(residuals, self._gradients, self._exits)
+        self.condensation.condense(residuals, self._gradients, self._exits)
         if self._free:
             self._free.condense(self._gradients, self._exits)
         _fill_vectors(self._layout, residuals, self._gradients, self._exits, self._vectors)
@@ -68,33 +63,40 @@ class NewtonSystem:
         _read_vectors(self._layout, self._vectors, self._exit_multipliers, step)
         if self._free:
             self._free.expand(self._gradients, self._exit_multipliers, step)
-        self._condensation.expand(residuals, self._exit_multipliers, step)
+        self.condensation.expand(residuals, self._exit_multipliers, step)
 
     def exit_covariance(self) -> Floats:
         return self._reduction.spans[-1, C].copy()
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:
-        """Row i is the covariance of `gradients[i] . x[stages[i]]` with the exit, then with each of these."""
-        vectors = self._reduction.vectors(len(stages))
-        vectors[stages + 1, G, np.arange(len(stages))] = -gradients
-        self._sweep(vectors)
-        return np.hstack([vectors[-1, B], np.matvec(vectors[stages + 1, ENTRY], gradients).T])
+        """Column i is the covariance of `gradients[i] . x[stages[i]]` with the exit, then with each of these.
+
+        Stages outside the chain are another rank's, and their rows are left as zeros.
+        """
+        own = np.flatnonzero((stages >= 0) & (stages < len(self._gradients)))
+        vectors, found = (
+            self._reduction.vectors(len(stages)),
+            np.zeros((self._linking + len(stages), len(stages))),
+        )
+        vectors[stages[own] + 1, G, own] = -gradients[own]
+        found[: self._linking] = self._sweep(vectors).T
+        found[self._linking + own] = np.matvec(vectors[stages[own] + 1, ENTRY], gradients[own])
+        return found
 
     def _reduce(self) -> float:
-        excess = reduce(self._reduction)
-        if math.isnan(excess):
-            self._condensation.check_derivatives()
-        return excess
+        return reduce(self._reduction)
 
-    def _sweep(self, vectors: Floats) -> None:
+    def _sweep(self, vectors: Floats) -> Floats:
+        """Return the step of the chain's exit."""
         sweep_up(self._reduction, vectors)
         sweep_down(self._reduction, vectors)
+        return vectors[-1, B]
 
     def _allocate(self, stages: int) -> None:
-        self._reduction = Reduction.allocate(stages + 1, self._stage.linking)
+        self._reduction = Reduction.allocate(stages + 1, self._linking)
         self._vectors = self._reduction.vectors(1)
         self._gradients = np.empty((stages, self._layout.interior))
-        self._exits, self._exit_multipliers = np.empty((2, stages, self._stage.linking))
+        self._exits, self._exit_multipliers = np.empty((2, stages, self._linking))
 
 
 @kernel

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from casadi import SX
 
-from kkt.evaluation.tape import Tape
+from kkt.evaluation.tape import InterpretedTape, Program, record
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh erf fabs sign floor ceil log1p expm1 logic_not"
@@ -14,7 +14,7 @@ BINARY = "plus minus times rdivide power lt le eq ne logic_and logic_or fmin fma
 def compare(outputs, a, b, rows):
     """Two points to a row, each reading one value from each source."""
     inputs = casadi.vertcat(a, b)
-    tape = Tape(inputs, outputs, np.array([[0, -1], [1, -2]]), np.arange(2 * outputs.numel()).reshape(2, -1))
+    tape = record(inputs, outputs, np.array([[0, -1], [1, -2]]), np.arange(2 * outputs.numel()).reshape(2, -1))
     first, second = np.random.default_rng(rows).choice([-2.5, -1, -0.3, 0, 0.3, 0.7, 1, 4], (2, rows, 2))
     found = np.ones((rows, 2 * outputs.numel()))
     tape.add(first, second, found)
@@ -31,10 +31,11 @@ def test_every_operation_and_its_derivative_matches_casadi(rows):
         *(getattr(casadi, name)(a, b) for name in BINARY.split()),
         -a, 2 * a, a * a, 1 / a, a**2.5, 3.0, a, casadi.if_else(a > 0, casadi.log(a), b),
     )  # fmt: skip
-    assert compare(casadi.vertcat(values, casadi.densify(casadi.jacobian(values, a))), a, b, rows).program
+    slopes = casadi.densify(casadi.jacobian(values, a))
+    assert isinstance(compare(casadi.vertcat(values, slopes), a, b, rows), Program)
 
 
 def test_an_operation_with_no_compiled_form_falls_back_and_says_so(caplog):
     a, b = SX.sym("a"), SX.sym("b")
-    assert compare(casadi.vertcat(casadi.asinh(a) * b, a), a, b, 5).program is None
+    assert isinstance(compare(casadi.vertcat(casadi.asinh(a) * b, a), a, b, 5), InterpretedTape)
     assert "CasADi evaluates it" in caplog.text

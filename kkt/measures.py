@@ -1,0 +1,88 @@
+"""Kernels that measure an iterate or a step, and move along one."""
+
+import numpy as np
+
+from kkt.compiled import Floats, kernel
+from kkt.evaluation.derivatives import Pattern
+from kkt.problem import Layout, Problem
+
+
+@kernel
+def weigh_equations(pattern: Pattern, values: Floats, scale: Floats, weights: Floats) -> None:
+    """Scale each equation by its largest term."""
+    for k in range(len(values)):
+        for i in range(weights.shape[1]):
+            weights[k, i] = 1e-300
+        for at, i in enumerate(pattern.equations):
+            weights[k, i] = max(weights[k, i], abs(values[k, at]) * scale[pattern.variables[at]])
+        for i in range(weights.shape[1]):
+            weights[k, i] = 1 / weights[k, i]
+
+
+@kernel
+def add_links(
+    layout: Layout, problem: Problem, scale: Floats, weights: Floats, point: Floats, residuals: Floats
+) -> tuple[float, float]:
+    """Add the links' part of the residuals. Return the whole chain's cost and violation."""
+    cost = violation = 0.0
+    for k in range(len(point)):
+        for i in range(layout.free):
+            multiplier = point[k, layout.links + i]
+            if k == 0:
+                source, slack = problem.entry_mean[i], 0.0
+                for j in range(layout.free):
+                    slack += problem.entry_covariance[i, j] * point[0, layout.links + j]
+            else:
+                source, slack = point[k - 1, layout.exit[i]], problem.slack_variances[k - 1, i] * multiplier
+                residuals[k - 1, layout.exit[i]] -= multiplier
+            residuals[k, i] += multiplier
+            residuals[k, layout.links + i] = point[k, i] - source - slack
+            cost += 0.5 * multiplier * slack
+            violation += abs(residuals[k, layout.links + i]) / scale[i]
+        cost += residuals[k, layout.end]
+        for i in range(weights.shape[1]):
+            violation += abs(residuals[k, layout.duals + i]) * weights[k, i]
+    return cost, violation
+
+
+@kernel
+def measure_step(
+    layout: Layout, scale: Floats, iterate: Floats, residuals: Floats, step: Floats
+) -> tuple[float, float, float]:
+    slope = decrement = size = 0.0
+    for k in range(len(step)):
+        for i in range(layout.duals):
+            slope += residuals[k, i] * step[k, i]
+            size = max(size, abs(step[k, i]) / max(scale[i], abs(iterate[k, i])))
+        for i in range(layout.duals, layout.forces):
+            slope += residuals[k, i] * iterate[k, i]
+        for i in range(layout.forces):
+            decrement += abs(residuals[k, i] * step[k, i])
+    return slope, decrement, size
+
+
+@kernel
+def backward_error(
+    layout: Layout, pattern: Pattern, values: Floats, scale: Floats, iterate: Floats, residuals: Floats
+) -> float:
+    """The largest residual over its equation's terms: where a slope is unbounded, a tiny step
+    proves nothing.
+    """
+    error, terms = 0.0, np.empty(layout.links - layout.duals)
+    for k in range(len(values)):
+        for i in range(len(terms)):
+            terms[i] = 1e-300
+        for at, j in enumerate(pattern.variables):
+            terms[pattern.equations[at]] += abs(values[k, at]) * (abs(iterate[k, j]) + 1e-6 * scale[j])
+        for i in range(len(terms)):
+            error = max(error, abs(residuals[k, layout.duals + i]) / terms[i])
+    return error
+
+
+@kernel
+def move(
+    forces: int, slacks: int, iterate: Floats, step: Floats, primal: float, dual: float, trial: Floats
+) -> None:
+    for k in range(len(step)):
+        for i in range(step.shape[1]):
+            trial[k, i] = iterate[k, i] + (dual if forces <= i < slacks else primal) * step[k, i]

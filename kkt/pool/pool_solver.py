@@ -1,0 +1,115 @@
+"""A solver that works on a pool when it can, and in process when it cannot."""
+
+import contextlib
+import socket
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kkt.compiled import Floats, Indices, log
+from kkt.evaluation.tape import Program
+from kkt.pool import wire
+from kkt.pool.pool import Pool
+from kkt.problem import Problem, Solution, SolveError, Stage
+from kkt.solver import Solver, Strategy, scale_of
+
+_WORTH_SHARING = 1e7  # multiplications in one factor: about a millisecond, or a few round trips
+
+
+class _PoolDown(Exception):
+    pass
+
+
+class PoolSolver(Solver):
+    def __init__(self, stage: Stage, seconds: float, pool: Pool, usual_stages: int | None = None) -> None:
+        """With `usual_stages`, a problem that is too small to gain stays in process."""
+        super().__init__(stage, seconds)
+        size, derivatives = stage.layout.interior, self._derivatives
+        self._suits = usual_stages is None or (
+            usual_stages * size * (derivatives.nonzeros + 10 * size * size) >= _WORTH_SHARING
+        )
+        if not all(
+            isinstance(tape, Program) for tape in derivatives.residual_tapes + derivatives.matrix_tapes
+        ):
+            log.warning("The pool runs compiled models only, so this one is solved in process.")
+            self._suits = False
+        self._pool, self._epoch = pool, 0
+        self._link: socket.socket | None = None
+        self._unrepeated: list[Callable[[], object]] = []  # what it takes to hold the pool's factor here
+
+    @property
+    def backend_name(self) -> str:  # type: ignore[override]
+        return "pool" if self._suits and self._pool.epoch else "serial"
+
+    def solve(self, problem: Problem, start: Floats, strategy: Strategy = "warm") -> Solution:
+        self._unrepeated = []
+        if self._suits and strategy != "ipopt":
+            with contextlib.suppress(_PoolDown):
+                self._open()
+                scale = scale_of(self._stage.nominal, start)
+                iterates, sensitivities, last, iterations = zip(
+                    *self._ask("solve", problem, start, scale, strategy, self._seconds), strict=True
+                )
+                self._unrepeated.append(lambda: Solver.solve(self, problem, start, strategy))
+                return Solution(
+                    np.concatenate(iterates), np.concatenate(sensitivities), last[-1], iterations[0]
+                )
+        return super().solve(problem, start, strategy)
+
+    def hold(self, first: int, entry_covariance: Floats) -> Floats:
+        with contextlib.suppress(_PoolDown):
+            covariance: Floats = self._ask_of_factor("hold", first, entry_covariance)
+            self._unrepeated.append(lambda: Solver.hold(self, first, entry_covariance))
+            return covariance
+        return super().hold(first, entry_covariance)
+
+    def covariances(self, stages: Indices, gradients: Floats) -> Floats:
+        with contextlib.suppress(_PoolDown):
+            return np.ascontiguousarray(self._ask_of_factor("covariances", stages, gradients).T)
+        return super().covariances(stages, gradients)
+
+    def close(self) -> None:
+        if self._link:
+            self._link.close()
+            self._link = None
+
+    def _open(self) -> None:
+        epoch = self._pool.epoch
+        if epoch != self._epoch:
+            self.close()
+        if not epoch:
+            raise _PoolDown
+        if self._link is None:
+            self._epoch = epoch
+            self._ask("open", self._stage.layout, self._derivatives)
+
+    def _ask_of_factor(self, *request: Any) -> Any:
+        """Raises _PoolDown once the factor is in this process."""
+        if self._unrepeated:
+            with contextlib.suppress(_PoolDown):
+                return self._ask(*request)
+        while self._unrepeated:
+            self._unrepeated.pop(0)()
+        raise _PoolDown
+
+    def _ask(self, *request: Any) -> Any:
+        deadline = time.monotonic() + 3 * self._seconds + 60  # it may be queued behind other solves
+        try:
+            self._link = self._link or self._pool.connect()
+            wire.send(self._link, request)
+            while (answer := wire.receive(self._link)) is None:  # a heartbeat
+                if time.monotonic() > deadline:
+                    raise TimeoutError("no answer came")
+        except OSError as error:
+            self.close()
+            self._pool.report(self._epoch, error)
+            raise _PoolDown from error
+        except BaseException:  # an interrupt would leave half a message on the link
+            self.close()
+            raise
+        failure, result = answer
+        if failure:
+            raise SolveError(*failure)
+        return result

@@ -1,0 +1,119 @@
+"""What every rank does with a request. Rank 0 also deals the requests out and collects the answers."""
+
+import itertools
+from typing import Any
+
+import casadi
+import numpy as np
+from mpi4py import MPI
+
+from kkt.compiled import Floats, Indices
+from kkt.evaluation.derivatives import Derivatives, Pattern
+from kkt.evaluation.tape import Program
+from kkt.pool.rank_backend import RankBackend
+from kkt.pool.team import Team
+from kkt.problem import Layout, Problem, SolveError, Stage, Term
+from kkt.solver import Solver, hold_on, solve_on
+
+
+class Rank:
+    """Holds this rank's share of every open link's chain."""
+
+    def __init__(self) -> None:
+        world = MPI.COMM_WORLD
+        _rehearse()
+        self.world = Team(world)
+        # A chain with fewer stages than there are ranks uses only the first ones.
+        parts = [world.Split(0 if world.rank < size else MPI.UNDEFINED) for size in range(1, world.size + 1)]
+        self._teams = {part.size: Team(part) for part in parts if part != MPI.COMM_NULL}
+        self._backends: dict[int, RankBackend] = {}
+        self._team_sizes: dict[int, int] = {}
+
+    def follow(self) -> None:
+        """Serve rank 0 for ever."""
+        while True:
+            self.world.send(0, self._perform(*self.world.receive(0, idle=True)))
+
+    def lead(self, link: int, operation: str, arguments: list[Any]) -> Any:
+        """Return the answer to a request, as [None, result] or [[cause, equation], None]."""
+        self.world.begin()
+        if operation == "solve":
+            shares = _split(self.world.size, *arguments)
+            self._team_sizes[link] = len(shares)
+        else:
+            everyone = operation in ("open", "close")
+            shares = [arguments] * (self.world.size if everyone else self._team_sizes[link])
+        if operation == "close":
+            self._team_sizes.pop(link, None)
+        for rank in range(1, len(shares)):
+            self.world.send(rank, [link, operation, shares[rank]])
+        answers = [self._perform(link, operation, shares[0])]
+        answers += [self.world.receive(rank) for rank in range(1, len(shares))]
+        (failure, first), results = answers[0], [result for _, result in answers]
+        if failure:
+            return failure, None
+        return None, results if operation == "solve" else sum(
+            results
+        ) if operation == "covariances" else first
+
+    def _perform(self, link: int, operation: str, arguments: list[Any]) -> tuple[Any, Any]:
+        try:
+            return None, getattr(self, f"_{operation}")(link, *arguments)
+        except SolveError as error:
+            return (str(error), error.equation), None
+
+    def _open(self, link: int, layout: list[Any], derivatives: list[Any]) -> list[int]:
+        pattern, *tapes = derivatives
+        residuals, matrices = ([Program(*program) for program in programs] for programs in tapes)
+        self._backends[link] = RankBackend(
+            Layout(*layout), Derivatives(Pattern(*pattern), residuals, matrices)
+        )
+        return [self.world.size, len(self._backends)]
+
+    def _close(self, link: int) -> None:
+        self._backends.pop(link, None)
+
+    def _solve(self, link: int, ranks: int, offset: int, problem: list[Any], *arguments: Any) -> Any:
+        backend = self._backends[link]
+        backend.system.team, backend.offset = self._teams[ranks], offset
+        backend.system.team.begin()
+        solution = solve_on(backend, Problem(*problem), *arguments)
+        is_last = self.world.rank == ranks - 1
+        return solution if is_last else solution._replace(last_sensitivities=np.empty(0))
+
+    def _hold(self, link: int, first: int, entry_covariance: Floats) -> Floats | None:
+        self._backends[link].system.team.begin()
+        covariance = hold_on(self._backends[link], first, entry_covariance)
+        return covariance if self.world.rank == 0 else None
+
+    def _covariances(self, link: int, stages: Indices, gradients: Floats) -> Floats:
+        backend = self._backends[link]
+        backend.system.team.begin()
+        return backend.system.covariances(stages - backend.offset, gradients)
+
+
+def _split(ranks: int, numbers: list[Any], start: Floats, *arguments: Any) -> list[list[Any]]:
+    problem, ranks = Problem(*numbers), min(ranks, len(start))
+    shares = []
+    for first, stop in itertools.pairwise(len(start) * rank // ranks for rank in range(ranks + 1)):
+        run = slice(first, stop)
+        entry = np.diag(problem.slack_variances[first - 1]) if first else problem.entry_covariance
+        part = (
+            problem.data[run],
+            problem.bounded[run],
+            problem.slack_variances[run],
+            problem.entry_mean,
+            entry,
+        )
+        shares.append([ranks, first, part, start[run], *arguments])
+    return shares
+
+
+def _rehearse() -> None:
+    """Compile or load every kernel now, since a rank that paused for it later would pass for hung."""
+    variables, none = casadi.SX.sym("s", 2), np.zeros((1, 0), int)
+    function = casadi.Function("f", [variables, casadi.SX(0, 1)], [casadi.diff(variables), variables[0] ** 2])
+    term = Term(function, np.array([[0, 1]]), none, np.array([[0]]))
+    stage = Stage(1, 0, (term,), np.array([1]), np.zeros(2), np.full(2, np.inf), np.ones(2), none[0])
+    problem = Problem(np.zeros((1, 0)), np.ones(1, bool), np.ones((1, 1)), np.ones(1), np.ones((1, 1)))
+    Solver(stage, np.inf).solve(problem, np.ones((1, stage.layout.end)))
