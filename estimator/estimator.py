@@ -2,20 +2,23 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 from time import perf_counter
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from estimator.errors import SampleError
+from estimator.checkpoint import VERSION, Memory
+from estimator.errors import SampleError, SettingsError
 from estimator.estimate import Estimate, Names, Timing
 from estimator.intake.clock import Clock, Time
-from estimator.intake.samples import SampleRows
+from estimator.intake.samples import TIME, SampleRows
 from estimator.modelling.plant import Plant
 from estimator.settings import resolve_settings
 from estimator.tracker import Tracker
 from estimator.workers import Workers
 from kkt import Pool
+from kkt.compiled import Floats
 from plant_models import Model
 
 Values = Mapping[str, float | None]
@@ -34,16 +37,10 @@ class Estimator:
         if not isinstance(model, Model):
             raise TypeError(f"Estimator needs a Model, not {type(model).__name__}. Pass load_model(...).")
         self.model = model
-        self.settings = resolve_settings(model, settings)
         self.estimate: Estimate | None = None
-        self._plant = Plant(model)
-        self._names, self._rows = Names.of(self._plant), SampleRows(model)
+        self._rows, self._workers, self._background_seconds = SampleRows(model), Workers(workers), 0.0
+        self._start(settings)
         self._clock = Clock(self.settings, model.seconds_per_unit)
-        if model is not _rehearsal_model():
-            _rehearse()
-        self._workers = Workers(workers)
-        self._tracker = Tracker(self._plant, self._rows, self.settings, self._workers)
-        self._background_seconds = 0.0
 
     @property
     def backend(self) -> str:
@@ -65,13 +62,11 @@ class Estimator:
         self._clock = clock
         self._follow_window()
 
-        incident = tracker.take_incident()
+        incident, tracker.incident = tracker.incident, None
         status, reason = (
             ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
         )
-        within_bounds = np.minimum(
-            np.maximum(belief.values[: len(belief.sds)], self._plant.lower), self._plant.upper
-        )
+        within_bounds = self._within_bounds(belief.values)
         sequence = self.estimate.sequence + 1 if self.estimate else 1
         timing = Timing(perf_counter() - started, self._background_seconds)
         self._background_seconds = 0.0
@@ -109,6 +104,51 @@ class Estimator:
                 error.index = index
                 raise
 
+    def configure(self, /, **settings: object) -> None:
+        """Change settings and keep the state. None goes back to the model's value. Raises SettingsError."""
+        overrides = {**self._overrides, **settings}
+        if (
+            "loss_constants" not in settings
+            and settings.get("loss", self.settings.loss) != self.settings.loss
+        ):
+            overrides.pop("loss_constants", None)
+        checkpoint = self.checkpoint()
+        self._start({key: value for key, value in overrides.items() if value is not None})
+        self._resume(checkpoint)
+
+    def checkpoint(self) -> dict[str, Any]:
+        """All that `restore` needs to carry on from here, as plain data for JSON. Settings are not in it."""
+        self.prepare()
+        checkpoint: dict[str, Any] = {"version": VERSION, "names": self._name_lists()}
+        if self.estimate:
+            origin = self._clock.origin
+            checkpoint |= {
+                "estimate": {
+                    key: getattr(self.estimate, key)
+                    for key in ("sequence", "time", "status", "reason", "step")
+                },
+                "origin": origin and origin.isoformat(),
+                "incident": self._tracker.incident,
+                "memory": self._tracker.memory().to_plain(),
+            }
+        return checkpoint
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        """Carry on from a checkpoint of the same model, on an estimator with no samples. Raises
+        SettingsError.
+        """
+        if self.estimate:
+            raise SettingsError("This estimator has had samples. Restore into a new one.")
+        if checkpoint.get("version") != VERSION:
+            raise SettingsError(
+                f"The checkpoint's version is {checkpoint.get('version')}, not {VERSION}. Upgrade asmhe."
+            )
+        if checkpoint.get("names") != self._name_lists():
+            raise SettingsError(
+                f"The checkpoint's variables are not those of {self.model.source}. Use its own model."
+            )
+        self._resume(checkpoint)
+
     def close(self) -> None:
         """Stop the ranks, if any."""
         self._workers.close()
@@ -118,6 +158,47 @@ class Estimator:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _start(self, overrides: dict[str, object]) -> None:
+        settings = resolve_settings(self.model, overrides)
+        plant = Plant(self.model, settings)
+        if self.model is not _rehearsal_model():
+            _rehearse()
+        self._tracker = Tracker(plant, self._rows, settings, self._workers)
+        self.settings, self._overrides, self._plant, self._names = settings, overrides, plant, Names.of(plant)
+
+    def _resume(self, checkpoint: Mapping[str, Any]) -> None:
+        self._clock = Clock(self.settings, self.model.seconds_per_unit)
+        if "memory" not in checkpoint:
+            return
+        memory, newest, origin = (
+            Memory.from_plain(checkpoint["memory"]),
+            checkpoint["estimate"],
+            checkpoint["origin"],
+        )
+        self._tracker.recall(memory)
+        self._tracker.incident = self._tracker.incident or checkpoint["incident"]
+        times = tuple(memory.samples[:, TIME].tolist())
+        self._clock = self._clock._replace(
+            times=times, origin=origin and datetime.fromisoformat(origin), newest=newest["time"]
+        )
+        self._follow_window()
+        self.estimate = self.estimate or Estimate(
+            **newest,
+            timing=Timing(0.0, 0.0),
+            _names=self._names,
+            _values=self._within_bounds(memory.values),
+            _sds=memory.sds,
+            _report=memory.report,
+        )
+
+    def _name_lists(self) -> list[list[str]]:
+        return [list(names) for names in (*self._names, self.model.inputs)]
+
+    def _within_bounds(self, values: Floats) -> Floats:
+        """The solver may end a rounding error outside."""
+        lower, upper = self._plant.lower, self._plant.upper
+        return np.minimum(np.maximum(values[: len(lower)], lower), upper)
 
     def _follow_window(self) -> None:
         """A fallback or a jump can shorten the window."""

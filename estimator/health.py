@@ -1,5 +1,7 @@
 """Each sensor's track record: which readings to use, and what to tell the user about them."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from estimator.intake.samples import ABSURD, UNUSED, USED
@@ -26,10 +28,12 @@ _FEWEST_FOR_MISFIT = 50
 
 
 class SensorHealth:
-    def __init__(self, plant: Plant, shapes: Floats) -> None:
+    def __init__(self, plant: Plant, shapes: Floats, off: Collection[str]) -> None:
         sensors = plant.model.sensors.values()
-        robust = shapes[0] < OUT_OF_REACH[0]
-        self._facts = np.array([[s.min for s in sensors], [s.max for s in sensors], plant.sensor_sds, robust])
+        robust, on = shapes[0] < OUT_OF_REACH[0], [name not in off for name in plant.model.sensors]
+        self._facts = np.array(
+            [[s.min for s in sensors], [s.max for s in sensors], plant.sensor_sds, robust, on]
+        )
         self.record = np.zeros((10, plant.ny))
         self.record[_LAST], self.record[_RESOLUTION] = np.nan, np.inf
 
@@ -69,7 +73,7 @@ def _screen(
     multiply(1.0, slopes, covariance, 0.0, reach)
     for j, reading in enumerate(readings):
         low, high, sd, robust = facts[0, j], facts[1, j], facts[2, j], facts[3, j]
-        if not low <= reading <= high or (robust and _is_frozen(record, j, reading)):
+        if not (facts[4, j] and low <= reading <= high) or (robust and _is_frozen(record, j, reading)):
             screening[0, j] = UNUSED
             continue
         variance = 0.0

@@ -26,8 +26,11 @@ class Settings(BaseModel):
     loss_constants: tuple[float, ...] | None = None
     collocation_points: Annotated[int, Field(ge=1, le=9)] = 3
     elements: Annotated[int, Field(ge=1, le=1000)] = 1
-    max_gap: Annotated[float, Field(ge=1)] = 1000.0
+    max_gap: Annotated[float, Field(ge=1, le=100_000)] = 1000.0
     time_limit: Annotated[float, Field(gt=0)] = 60.0
+    sensor_sd: dict[str, Annotated[float, Field(gt=0)]] = {}
+    process_sd: dict[str, Annotated[float, Field(ge=0)]] = {}
+    sensors_off: tuple[str, ...] = ()
 
 
 def resolve_settings(model: Model, overrides: Mapping[str, object]) -> Settings:
@@ -54,6 +57,17 @@ def resolve_settings(model: Model, overrides: Mapping[str, object]) -> Settings:
         fault = error.errors()[0]
         key, remedy = str(fault["loc"][0]), fault["msg"].replace("Input", "It")
         raise SettingsError(f"{place(key)} is {reprlib.repr(values[key])}. {remedy}.") from None
+    drifting = [*model.states, *(name for name, record in model.parameters.items() if record.estimate)]
+    for key, valid in (
+        ("sensor_sd", model.sensors),
+        ("process_sd", drifting),
+        ("sensors_off", model.sensors),
+    ):
+        for name in getattr(settings, key):
+            if name not in valid:
+                raise SettingsError(
+                    f'{place(key)} names "{name}", which it cannot set.{did_you_mean(name, valid)}'
+                )
     _shape(place("loss_constants"), settings.loss, settings.loss_constants)
     constants = settings.loss_constants or losses.DEFAULT_CONSTANTS[settings.loss]
     return settings.model_copy(update={"loss_constants": constants})
@@ -83,6 +97,6 @@ def _shape(place: str, loss: str, constants: tuple[float, ...] | None) -> tuple[
 def _plain(key: str, value: Any) -> object:
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
-    if key == "loss_constants" and value is not None:
+    if key in ("loss_constants", "sensors_off") and value is not None:
         return tuple(value) if isinstance(value, list | tuple) else (value,)
     return value

@@ -10,6 +10,7 @@ from estimator.background.lockout import LockoutGuard
 from estimator.background.outlook import Outlook
 from estimator.background.solved import Guess, SolvedWindow
 from estimator.background.window import JITTER, Gaussian, Mesher, Window
+from estimator.checkpoint import Memory
 from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth
 from estimator.intake.clock import Placement
 from estimator.intake.samples import TIME, UNUSED, SampleRows
@@ -42,7 +43,7 @@ class Tracker:
             self._transcription.stage, settings.time_limit, (settings.horizon + 1) * settings.elements
         )
         self._ladder = Ladder(self._transcription, self._mesher, self.solver, shapes, settings.horizon)
-        self._health = SensorHealth(plant, shapes)
+        self._health = SensorHealth(plant, shapes, settings.sensors_off)
         self._online = OnlineStep(plant, settings.sample_time, self._health, shapes)
         self._guard = LockoutGuard(plant, rows, self._ladder, self._health)
         self._y = plant.nx + plant.nz
@@ -62,10 +63,44 @@ class Tracker:
     def needs_preparing(self) -> bool:
         return self._unsolved or (self.solved is not None and self._expected is None)
 
-    def take_incident(self) -> str | None:
-        """What fallback, if any, has answered since this was last asked."""
-        incident, self._ladder.fallback = self._ladder.fallback, None
-        return incident
+    def memory(self) -> Memory:
+        """Call only when prepared, and after the first sample."""
+        assert self.window is not None
+        window, start = (self.solved.window, self.solved.start) if self.solved else (self.window, self._guess)
+        belief, report = self._answer.belief, self._answer.report
+        return Memory(
+            window.samples, *window.arrival, np.array(self.solved is not None), *start, *self._prior, belief.values,
+            belief.sds, report, self._health.record, *self._guard.memory(), np.array(self._mesher.origin),
+        )  # fmt: skip
+
+    def recall(self, memory: Memory) -> None:
+        """Carry on from another tracker of the same model, whose settings may differ."""
+        rows = memory.start_rows
+        if rows.shape[1] != self._transcription.stage.layout.end:
+            rows = np.array([self._transcription.fresh_stage(row) for row in rows])
+        self.window = Window(memory.samples, Gaussian(memory.arrival_mean, memory.arrival_covariance))
+        self._guess, self._prior = (
+            Guess(memory.start_times, rows),
+            Gaussian(memory.prior_values, memory.prior_covariance),
+        )
+        self._answer = Answer(
+            Belief(memory.values, memory.sds, memory.report[WEIGHT]), memory.report, "solve", False
+        )
+        self._health.record, self._mesher.origin = memory.sensor_record.copy(), float(memory.step_origin)
+        self._guard.recall(memory.past_samples, memory.lockout_counters)
+        if memory.is_solved:
+            self._solve(self._settings.sample_time)
+        if self.solved is not None:
+            self._look_ahead()
+
+    @property
+    def incident(self) -> str | None:
+        """What fallback, if any, has answered since this was last cleared."""
+        return self._ladder.fallback
+
+    @incident.setter
+    def incident(self, incident: str | None) -> None:
+        self._ladder.fallback = incident
 
     def prepare(self) -> None:
         """The background step: solve with the newest sample, and predict the next."""

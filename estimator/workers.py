@@ -1,4 +1,7 @@
-"""Where a problem is solved: in this process, on ranks of its own, or on a pool that it shares."""
+"""Where a problem is solved: in this process, on ranks of its own, or on a pool that it shares.
+
+The service takes `Pool` and `serve_pool` from here.
+"""
 
 import reprlib
 
@@ -6,6 +9,13 @@ from estimator.errors import SettingsError
 from kkt import Pool, PoolSolver, Solver, Stage
 
 _MOST_RANKS = 1024
+
+
+def serve_pool(address: str, secret: str) -> None:
+    """Run as one rank under mpiexec, until stopped."""
+    from kkt.pool.server import serve  # importing it starts MPI
+
+    serve(address, secret)
 
 
 class Workers:

@@ -18,14 +18,14 @@ def move_inside(
 ) -> None:
     """Put every variable `margin` times its scale inside its bounds, and give new bounds a multiplier."""
     for k in range(len(iterate)):
-        if not bounded[k]:
-            for b in range(len(layout.bound_signs)):
+        for b, i in enumerate(layout.bound_variables):
+            if bounded[k] or layout.bound_always[b]:
+                sign, least = layout.bound_signs[b], margin * min(scale[i], layout.bound_ranges[b])
+                iterate[k, i] += sign * max(least - _slack(layout, b, iterate[k, i], scale[i]), 0.0)
+        for b, i in enumerate(layout.bound_variables):
+            if not (bounded[k] or layout.bound_always[b]):
                 iterate[k, layout.forces + b], iterate[k, layout.slacks + b] = 0.0, 1.0
-            continue
-        for b, i in enumerate(layout.bound_variables):
-            sign, least = layout.bound_signs[b], margin * min(scale[i], layout.bound_ranges[b])
-            iterate[k, i] += sign * max(least - _slack(layout, b, iterate[k, i], scale[i]), 0.0)
-        for b, i in enumerate(layout.bound_variables):
+                continue
             slack = max(_slack(layout, b, iterate[k, i], scale[i]), 1e-16 * scale[i])
             iterate[k, layout.slacks + b] = slack
             if iterate[k, layout.forces + b] * slack < 0.01 * mu:
@@ -34,7 +34,8 @@ def move_inside(
 
 @kernel
 def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
-    return layout.bound_signs[bound] * value - layout.bound_limits[bound] + _RELAXATION * scale
+    relaxation = 0.0 if layout.bound_always[bound] else _RELAXATION * scale  # these guard a domain
+    return layout.bound_signs[bound] * value - layout.bound_limits[bound] + relaxation
 
 
 @kernel
@@ -53,8 +54,8 @@ def add_barrier(layout: Layout, bounded: Flags, mu: float, iterate: Floats, resi
     """Add the barrier's gradient to the residuals, and return its value."""
     value = 0.0
     for k in range(len(iterate)):
-        if bounded[k]:
-            for b, i in enumerate(layout.bound_variables):
+        for b, i in enumerate(layout.bound_variables):
+            if bounded[k] or layout.bound_always[b]:
                 slack = iterate[k, layout.slacks + b]
                 residuals[k, i] -= layout.bound_signs[b] * mu / slack
                 value -= mu * np.log(slack)
@@ -70,8 +71,9 @@ def complete_step(
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             s, z = iterate[k, layout.slacks + b], iterate[k, layout.forces + b]
-            ds = layout.bound_signs[b] * step[k, i] if bounded[k] else 0.0
-            dz = mu / s - z - stiffness[k, b] * ds if bounded[k] else 0.0
+            holds = bounded[k] or layout.bound_always[b]
+            ds = layout.bound_signs[b] * step[k, i] if holds else 0.0
+            dz = mu / s - z - stiffness[k, b] * ds if holds else 0.0
             step[k, layout.slacks + b], step[k, layout.forces + b] = ds, dz
             reach = max(_TO_BOUNDARY, 1 - 1e3 * mu)
             if ds < 0:

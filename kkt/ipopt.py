@@ -22,7 +22,7 @@ def solve_with_ipopt(stage: Stage, problem: Problem, start: Floats, scale: Float
     layout, stages = stage.layout, len(start)
     options = {**_OPTIONS, "ipopt.max_wall_time": seconds}
     lower, upper = (
-        np.where(problem.bounded[:, None], limit / scale, none)
+        np.where(problem.bounded[:, None] | stage.always_bounded, limit / scale, none)
         for limit, none in ((stage.lower, -np.inf), (stage.upper, np.inf))
     )
 

@@ -56,6 +56,7 @@ class Layout(NamedTuple):
     bound_signs: Floats
     bound_limits: Floats
     bound_ranges: Floats
+    bound_always: Flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class Stage:
     exit: Indices  # the variables that become the next stage's linking variables
     lower: Floats
     upper: Floats
+    always_bounded: Flags  # the variables whose bounds hold even in a stage that is not `bounded`
     nominal: Floats  # the least magnitude by which each variable is scaled
     reported: Indices  # the variables whose sensitivities a solution carries, after those of `exit`
 
@@ -89,6 +91,7 @@ class Stage:
             exit=self.exit.astype(np.uint32),
             reported=np.concatenate([self.exit, self.reported]).astype(np.uint32),
             bound_variables=np.concatenate([below, above]).astype(np.uint32),
+            bound_always=self.always_bounded[np.concatenate([below, above])],
             bound_signs=np.repeat([1.0, -1.0], [len(below), len(above)]),
             bound_limits=np.concatenate([self.lower[below], -self.upper[above]]),
             bound_ranges=(self.upper - self.lower)[np.concatenate([below, above])],

@@ -15,6 +15,7 @@ from casadi import SX
 from plant_models.errors import ModelError
 from plant_models.model import Model
 from plant_models.records import Parameter, State
+from plant_models.roots import straighten_roots
 from plant_models.suggestions import did_you_mean
 
 TOLERANCE = 1e-10
@@ -52,7 +53,7 @@ class Simulator:
                 f"{model.source}: the equations cannot determine the algebraics. Make each algebraic appear "
                 "in an equation of its own; a constraint on states alone must be differentiated (index 1)."
             )
-        self._integrator = None if model.discrete else _integrator(self._equations)
+        self._integrator = None if model.discrete else _integrator(model)
         self._root_finder = _root_finder(self._equations) if model.algebraics else None
         self.algebraics = {name: record.guess for name, record in model.algebraics.items()}
         self.set_states({})
@@ -108,7 +109,7 @@ class Simulator:
             raise ModelError(
                 f"{self.model.source}: integration from t = {self.time:g} to {self.time + duration:g} failed"
                 f"{f' ({flag[0]})' if flag else ''}. Look for a state that grows without limit, "
-                "or that leaves the domain of a sqrt, log or power."
+                "one that leaves the domain of a function, or an algebraic that changes very abruptly."
             ) from None
         return self._finite("states", _named(self.states, end["xf"])), _named(self.algebraics, end["zf"])
 
@@ -196,12 +197,16 @@ class Simulator:
         return values
 
 
-def _integrator(equations: casadi.Function) -> casadi.Function:
+def _integrator(model: Model) -> casadi.Function:
     """Integrate over the fraction of an interval, so that one integrator serves every duration."""
+    equations = model.equations()
     _, x, z, u, p = equations.sx_in()
     fraction, start, duration = SX.sym("fraction"), SX.sym("start"), SX.sym("duration")
     rates, residuals, _ = equations(start + fraction * duration, x, z, u, p)
     known = casadi.vertcat(start, duration, u, p)
+    unknowns, records = casadi.vertcat(x, z), [*model.states.values(), *model.algebraics.values()]
+    non_negative = [unknowns[i] for i, record in enumerate(records) if record.min >= 0]
+    rates = straighten_roots(rates, unknowns, casadi.vertcat(fraction, known), non_negative)
     problem = {"t": fraction, "x": x, "z": z, "p": known, "ode": duration * rates, "alg": residuals}
     options = QUIET | {
         "reltol": TOLERANCE,

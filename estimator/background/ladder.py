@@ -33,7 +33,7 @@ class Ladder:
         problem, nodes = self._mesher.problem(window, ahead, self.shapes)
         start = guess.resampled(problem.data[:, START])
         try:
-            return self._solved(window, ahead, problem, nodes, self._solver.solve(problem, start))
+            return self._solved(window, guess, ahead, problem, nodes, self._solver.solve(problem, start))
         except SolveError as error:
             cause = self._explain(error)
         return self._solved(
@@ -45,7 +45,7 @@ class Ladder:
         problem, nodes = self._mesher.problem(window, ahead, shapes)
         try:
             solution = self._solver.solve(problem, guess.resampled(problem.data[:, START]))
-            return self._solved(window, ahead, problem, nodes, solution)
+            return self._solved(window, guess, ahead, problem, nodes, solution)
         except SolveError:
             return None
 
@@ -108,11 +108,13 @@ class Ladder:
         return f"{self._transcription.equation_place(error.equation)} {error}"
 
     def _solved(
-        self, window: Window, ahead: float, problem: Problem, nodes: Indices, solution: Solution
+        self, window: Window, guess: Guess, ahead: float, problem: Problem, nodes: Indices, solution: Solution
     ) -> SolvedWindow:
         columns = self._transcription.columns
         spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
         first = max(len(nodes) - self._horizon, 0)
         covariance = self._solver.hold(nodes.item(first), spread.priors[first])
         watched = self._watcher.watch(nodes[first:], solution, spread.priors[first:])
-        return SolvedWindow(window, ahead, problem, nodes, solution, spread, covariance, watched, columns)
+        return SolvedWindow(
+            window, guess, ahead, problem, nodes, solution, spread, covariance, watched, columns
+        )

@@ -18,7 +18,7 @@ from kkt.compiled import Flags, Floats
 _EVIDENCE = 16
 _FALSE_REFUSALS = 1e-3
 _SPIKE = 16.0  # the most that one squared residual counts against a jump
-_MOST_SAMPLES = 1000
+_MOST_VALUES = 20_000  # of past samples that are kept
 
 
 class LockoutGuard:
@@ -31,12 +31,21 @@ class LockoutGuard:
         self._convex = [
             np.array([losses.shape(name)] * plant.ny).T.copy() for name in ("least_squares", "huber")
         ]
-        self._past: collections.deque[Floats] = collections.deque(maxlen=_MOST_SAMPLES)
+        self._past: collections.deque[Floats] = collections.deque(
+            maxlen=int(np.clip(_MOST_VALUES // rows.uses.stop, 2 * _EVIDENCE, 20 * _EVIDENCE))
+        )
         self._wait, self._patience = 0, 1
 
     def remember(self, samples: Floats) -> None:
         """Keep samples that leave the window."""
         self._past.extend(samples)
+
+    def memory(self) -> tuple[Floats, Floats]:
+        return np.array(self._past), np.array([self._wait, self._patience], float)
+
+    def recall(self, past: Floats, counters: Floats) -> None:
+        self._past.extend(past)
+        self._wait, self._patience = map(int, counters)
 
     def forget(self) -> None:
         self._past.clear()

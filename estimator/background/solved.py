@@ -30,6 +30,7 @@ class Guess(NamedTuple):
 
 class SolvedWindow(NamedTuple):
     window: Window
+    start: Guess
     ahead: float
     problem: Problem
     nodes: Indices  # each sample's stage

@@ -4,10 +4,11 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from estimator.modelling.roots import straighten_roots
+from estimator.settings import Settings
 from kkt.compiled import Floats
 from plant_models import Model, ModelError
 from plant_models.records import Parameter, State
+from plant_models.roots import straighten_roots
 
 
 class Plant:
@@ -15,7 +16,9 @@ class Plant:
     sensors.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, settings: Settings | None = None) -> None:
+        """The settings may override the model's noise levels."""
+        sensor_sds, process_sds = (settings.sensor_sd, settings.process_sd) if settings else ({}, {})
         self.model = model
         estimated = {name: record for name, record in model.parameters.items() if record.estimate}
         unknowns: list[State | Parameter] = [*model.states.values(), *estimated.values()]
@@ -27,10 +30,15 @@ class Plant:
         limited = [*unknowns, *model.algebraics.values()]
         self.lower = np.array([record.min for record in limited])  # of x and z
         self.upper = np.array([record.max for record in limited])
-        self.process_variances = np.array([record.process_sd for record in unknowns]) ** 2
+        self.process_variances = np.square(
+            [
+                process_sds.get(name, record.process_sd)
+                for name, record in zip([*model.states, *estimated], unknowns, strict=True)
+            ]
+        )
         self.algebraic_guesses = np.array([record.guess for record in model.algebraics.values()])
         self.default_inputs = np.array([record.default for record in model.inputs.values()])
-        self.sensor_sds = _sensor_sds(model)
+        self.sensor_sds = _sensor_sds(model, sensor_sds)
 
         t, x, z, u = (SX.sym(*symbol) for symbol in zip("txzu", (1, self.nx, self.nz, self.nu), strict=True))
         symbols = dict(zip(estimated, x.elements()[self.moving :], strict=True))
@@ -41,6 +49,11 @@ class Plant:
         outputs = straighten_roots(casadi.densify(outputs), both, casadi.vertcat(t, u), non_negative)
         parts = casadi.vertsplit(outputs, np.cumsum([0, self.moving, self.nz, self.ny]).tolist())
         self.equations = casadi.Function("plant", [t, x, z, u], parts)  # -> rates, residuals, readings
+
+        # An equation that is nonlinear in an algebraic may have a second root, beyond that algebraic's
+        # bounds.
+        nonlinear = np.array(casadi.which_depends(parts[1], z, 2, False) if self.nz else [], bool)
+        self.guarded = nonlinear & (np.isfinite(self.lower) | np.isfinite(self.upper))[self.nx :]
 
         # A start that depends on an estimated parameter shares that parameter's uncertainty.
         start = casadi.vertcat(model.initial_state()(p), x[self.moving :, 0])
@@ -66,10 +79,10 @@ class Plant:
         )
 
 
-def _sensor_sds(model: Model) -> Floats:
+def _sensor_sds(model: Model, overrides: dict[str, float]) -> Floats:
     for name, sensor in model.sensors.items():
-        if sensor.sd is None:
+        if sensor.sd is None and name not in overrides:
             raise ModelError(
                 f'{model.source}: sensors.{name} has no sd. Add "sd = ...", the size of its noise.'
             )
-    return np.array([sensor.sd for sensor in model.sensors.values()])
+    return np.array([overrides.get(name, sensor.sd) for name, sensor in model.sensors.items()])

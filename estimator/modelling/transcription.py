@@ -64,7 +64,9 @@ class Transcription:
         self.end_values = np.r_[
             self.trajectory[-1], moving:nx, last_algebraics
         ]  # x and z at the element's end
-        unbounded = np.full(len(self.copies) - nx - nz, np.inf)
+        # Bounds hold at the samples. Between them, they hold only where they pick an equation's root.
+        guarded = np.r_[np.zeros(nx, bool), plant.guarded, np.zeros(ny, bool)][self.copies]
+        limited = guarded | (np.arange(len(self.copies)) < nx + nz)
         dynamics = self._update() if plant.model.discrete else self._collocation(constants.shape)
         has_bounded_algebraics = np.isfinite([plant.lower[nx:], plant.upper[nx:]]).any()
         self.stage = Stage(
@@ -72,8 +74,9 @@ class Transcription:
             free=0,
             terms=(self._node(), self._losses(), dynamics),
             exit=self.end_values[:nx],
-            lower=np.concatenate([plant.lower, -unbounded]),
-            upper=np.concatenate([plant.upper, unbounded]),
+            lower=np.where(limited, plant.lower.take(self.copies, mode="clip"), -np.inf),
+            upper=np.where(limited, plant.upper.take(self.copies, mode="clip"), np.inf),
+            always_bounded=guarded,
             nominal=np.concatenate([plant.nominal, plant.sensor_sds])[self.copies],
             reported=np.r_[nx + nz : node, nx : nx + (nz if has_bounded_algebraics else 0)],
         )

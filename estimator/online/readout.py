@@ -11,8 +11,8 @@ from kkt.compiled import Floats, kernel
 from kkt.evaluation.tape import record
 from kkt.linear.dense import copy_into, invert, multiply, multiply_by_transpose
 
-_MOST_ITERATIONS = 30
-_TOLERANCE = 1e-7  # of the last Newton step, which is still taken
+_MOST_ITERATIONS = 50
+_TOLERANCE = 1e-6  # of the last Newton step, which is still taken
 _WORST_MISFIT = 1.0  # in standard deviations
 
 
@@ -32,6 +32,8 @@ class Readout:
         self.depends_on_time = bool(casadi.depends_on(outputs, t))
         self.depends_on_inputs = bool(plant.nu and casadi.depends_on(outputs, u))
 
+        guarded = np.r_[np.zeros(plant.nx, bool), plant.guarded]
+        self._guards = np.where(guarded, plant.lower, -np.inf), np.where(guarded, plant.upper, np.inf)
         inputs = casadi.vertcat(unknowns, t, u)
         gather = np.r_[: unknowns.numel(), -1 : -2 - plant.nu : -1][None]
         values = casadi.vertcat(outputs, rates)
@@ -47,22 +49,20 @@ class Readout:
 
     def linearise(self, guess: Floats, known: Floats) -> Linearisation | None:
         """Solve for the algebraics, from `guess` of x and z, at `known` = [[t, u]]. None if that fails."""
-        plant, point, last, length = self._plant, guess[None], guess[None], 1.0
-        last_size = np.inf
+        plant, point, last = self._plant, guess, None
         for _ in range(_MOST_ITERATIONS):
             table = np.zeros((1, self._table_size))
-            self._table.add(point, known, table)
-            size, result = _eliminate(point[0], table[0], plant.nominal, plant.nx, plant.ny)
+            self._table.add(point[None], known, table)
+            size, result = _eliminate(point, table[0], plant.nominal, plant.nx, plant.ny)
             if size <= _TOLERANCE:
                 return result
-            if size < last_size or (size < np.inf and length < 0.1):
-                last, last_size, length = point, size, 1.0
-                step = result.values[: len(guess)] - point
-            elif last_size == np.inf:
+            if size < np.inf:
+                floor, ceiling = (0.99 * limit + 0.01 * point for limit in self._guards)
+                last, point = point, result.values[: len(point)].clip(floor, ceiling)
+            elif last is None:
                 break
             else:
-                length /= 2
-            point = last + length * step
+                point = (last + point) / 2
         return None
 
     def confirm(
@@ -114,7 +114,7 @@ def _eliminate(point: Floats, flat: Floats, nominal: Floats, nx: int, ny: int) -
             step += remedies[i, j] * table[j, -1]
         values[nx + i] = step + (point[nx + i] if i < nz else table[i, -1])
         if i < nz:
-            size = max(size, abs(step) / max(abs(point[nx + i]), nominal[nx + i]))
+            size = max(size, abs(step) / (abs(point[nx + i]) + 1e-4 * nominal[nx + i]))
         total += values[nx + i]
         for j in range(nx):
             total += slopes[i, j]

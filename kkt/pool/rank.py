@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from kkt.compiled import Floats, Indices
 from kkt.evaluation.derivatives import Derivatives, Pattern
-from kkt.evaluation.tape import Program
+from kkt.evaluation.tape import Program, Tape
 from kkt.pool.rank_backend import RankBackend
 from kkt.pool.team import Team
 from kkt.problem import Layout, Problem, SolveError, Stage, Term
@@ -64,7 +64,8 @@ class Rank:
 
     def _open(self, link: int, layout: list[Any], derivatives: list[Any]) -> list[int]:
         pattern, *tapes = derivatives
-        residuals, matrices = ([Program(*program) for program in programs] for programs in tapes)
+        residuals: list[Tape] = [Program(*program) for program in tapes[0]]
+        matrices: list[Tape] = [Program(*program) for program in tapes[1]]
         self._backends[link] = RankBackend(
             Layout(*layout), Derivatives(Pattern(*pattern), residuals, matrices)
         )
@@ -114,6 +115,8 @@ def _rehearse() -> None:
     variables, none = casadi.SX.sym("s", 2), np.zeros((1, 0), int)
     function = casadi.Function("f", [variables, casadi.SX(0, 1)], [casadi.diff(variables), variables[0] ** 2])
     term = Term(function, np.array([[0, 1]]), none, np.array([[0]]))
-    stage = Stage(1, 0, (term,), np.array([1]), np.zeros(2), np.full(2, np.inf), np.ones(2), none[0])
+    stage = Stage(
+        1, 0, (term,), np.array([1]), np.zeros(2), np.full(2, np.inf), np.zeros(2, bool), np.ones(2), none[0]
+    )
     problem = Problem(np.zeros((1, 0)), np.ones(1, bool), np.ones((1, 1)), np.ones(1), np.ones((1, 1)))
     Solver(stage, np.inf).solve(problem, np.ones((1, stage.layout.end)))

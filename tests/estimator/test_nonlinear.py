@@ -6,7 +6,7 @@ from estimator import Estimator
 from kkt import Solver
 from kkt.serial_backend import SerialBackend
 from plant_models import Simulator, load_model
-from tests.estimator.plants import simulate, vector
+from tests.estimator.plants import scalar, simulate, vector
 
 
 @pytest.mark.parametrize(
@@ -107,3 +107,29 @@ def test_collocation_follows_the_published_step_response(settings, error):
     estimator.update(0, {"F": 100})
     assert estimator.update(1.2, {}).states["T_R"].value == pytest.approx(384.102082, abs=error)
     assert estimator.update(60, {}).states["T_R"].value == pytest.approx(380.672404, abs=error)
+
+
+def test_a_bound_keeps_an_algebraic_on_its_own_root_through_a_titration():
+    model = scalar(
+        "0.1",
+        state={"initial": -1.03, "initial_sd": 0.1, "process_sd": 0.001},
+        sensor={"measures": "-log10(H)", "sd": 0.03},
+        algebraics={"H": {"guess": 1e-3, "min": 0, "equation": "H + x / 1000 - 1e-14 / H"}},
+    )
+    estimator = Estimator(model)
+    for excess in -1.03 + 0.1 * np.arange(20):
+        ions = np.sqrt(excess**2 / 4e6 + 1e-14) - excess / 2e3
+        estimate = estimator.update(None, {"y": -np.log10(ions)})
+        assert (estimate.status, estimate.states["x"].value) == ("ok", pytest.approx(excess, abs=1e-5))
+
+
+@pytest.mark.parametrize("method", ["advanced", "full"])
+def test_a_solution_on_a_kink_is_accepted(method):
+    """The cost falls towards the knot from both sides."""
+    model = scalar(
+        state={"initial": 0.5, "initial_sd": 0.1}, sensor={"measures": "interp(x, [0, 1, 2], [0, 1, 1.1])"}
+    )
+    estimator = Estimator(model, method=method, loss="least_squares")
+    estimator.update(0, {"y": 2})
+    estimate = estimator.update(0, {"u": 0})
+    assert (estimate.status, estimate.states["x"].value) == ("ok", pytest.approx(1, abs=0.005))

@@ -3,6 +3,8 @@
 import casadi
 import numpy as np
 from casadi import SX
+from scipy.sparse import lil_array
+from scipy.sparse.linalg import spsolve
 
 from kkt import Problem, Stage, Term
 
@@ -12,7 +14,9 @@ def one_term_stage(linking, free, variables, data, equations, cost, exit, lower=
     function = casadi.Function("stage", [variables, data], [equations, cost])
     term = Term(function, *(np.arange(part.numel())[None] for part in (variables, data, equations)))
     bounds = (np.broadcast_to(np.array(bound, float), size) for bound in (lower, upper))
-    return Stage(linking, free, (term,), np.array(exit), *bounds, np.ones(size), np.zeros(0, int))
+    return Stage(
+        linking, free, (term,), np.array(exit), *bounds, np.zeros(size, bool), np.ones(size), np.zeros(0, int)
+    )
 
 
 class QuadraticChain:
@@ -48,10 +52,17 @@ class QuadraticChain:
         return np.zeros((stages, self.stage.layout.end))
 
     def system(self, problem):
+        matrix, side = self._sparse_system(problem)
+        return matrix.toarray(), side
+
+    def sparse_solution(self, problem):
+        return spsolve(*self._sparse_system(problem))
+
+    def _sparse_system(self, problem):
         """The KKT matrix and right-hand side, with unknowns ordered as in an iterate."""
         layout, n = self.stage.layout, self.states
         width = layout.forces
-        matrix, side = np.zeros((width * len(problem.data),) * 2), np.zeros((len(problem.data), width))
+        matrix, side = lil_array((width * len(problem.data),) * 2), np.zeros((len(problem.data), width))
         for k, slope in enumerate(problem.data):
             s, equations, link = (
                 k * width + np.arange(*span)
@@ -66,7 +77,7 @@ class QuadraticChain:
                 matrix[link, s[-n:] - width] = -1
             side[k, : layout.links] = [*-slope, *np.ones(len(equations))]
         side[0, layout.links :] = problem.entry_mean
-        return matrix + matrix.T, side.ravel()
+        return (matrix + matrix.T).tocsc(), side.ravel()
 
 
 def pendulum():

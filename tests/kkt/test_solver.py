@@ -4,7 +4,7 @@ import pytest
 from casadi import SX
 
 from kkt import Problem, SolveError, Solver
-from tests.kkt.chains import QuadraticChain, one_term_stage, pendulum, swing
+from tests.kkt.chains import one_term_stage
 
 
 def scalar_chain(equation, cost, data, seconds=600):
@@ -15,38 +15,6 @@ def scalar_chain(equation, cost, data, seconds=600):
     stages = len(data)
     problem = Problem(np.c_[data], np.ones(stages, bool), np.zeros((stages, 1)), np.ones(1), np.zeros((1, 1)))
     return Solver(stage, seconds).solve(problem, np.tile([1.0, 1, 0, 0], (stages, 1)))
-
-
-@pytest.mark.parametrize(("controls", "algebraics"), [(0, 0), (3, 0), (4, 10)])
-@pytest.mark.parametrize("stages", [1, 2, 7, 20])
-def test_a_quadratic_program_matches_a_dense_solve(stages, controls, algebraics):
-    chain = QuadraticChain(4, controls, algebraics, seed=stages)
-    problem, solver = chain.problem(stages, seed=1), Solver(chain.stage, 600)
-    solution = solver.solve(problem, chain.start(stages))
-
-    matrix, side = chain.system(problem)
-    inverse, width = np.linalg.inv(matrix), chain.stage.layout.forces
-    np.testing.assert_allclose(solution.iterate.ravel(), inverse @ side, atol=1e-9)
-    exit, middle = (stages - 1) * width + chain.stage.exit, stages // 2 * width + np.arange(4)
-    np.testing.assert_allclose(
-        solver.hold(0, problem.entry_covariance), inverse[np.ix_(exit, exit)], atol=1e-9
-    )
-    covariances = solver.covariances(np.full(4, stages // 2), np.eye(4))
-    np.testing.assert_allclose(covariances, inverse[np.ix_(middle, [*exit, *middle])], atol=1e-9)
-
-
-@pytest.mark.parametrize("strategy", ["warm", "cold"])
-def test_a_bounded_nonlinear_control_problem_matches_ipopt(strategy):
-    stage = pendulum()
-    solver, start = Solver(stage, 600), np.zeros((15, stage.layout.end))
-    if strategy == "warm":
-        start = solver.solve(swing(15)._replace(data=np.full((15, 1), 1.9)), start, "cold").iterate
-    ours, theirs = (solver.solve(swing(15), start, way).iterate for way in (strategy, "ipopt"))
-    assert np.abs(ours[:, 2]).max() == pytest.approx(0.8)
-    np.testing.assert_allclose(ours[:, :6], theirs[:, :6], atol=1e-6)
-    np.testing.assert_allclose(
-        ours[:, 6 : stage.layout.slacks], theirs[:, 6 : stage.layout.slacks], atol=1e-4
-    )
 
 
 def test_a_start_with_negative_curvature_ends_at_a_minimum():

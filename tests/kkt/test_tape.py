@@ -14,7 +14,9 @@ BINARY = "plus minus times rdivide power lt le eq ne logic_and logic_or fmin fma
 def compare(outputs, a, b, rows):
     """Two points to a row, each reading one value from each source."""
     inputs = casadi.vertcat(a, b)
-    tape = record(inputs, outputs, np.array([[0, -1], [1, -2]]), np.arange(2 * outputs.numel()).reshape(2, -1))
+    tape = record(
+        inputs, outputs, np.array([[0, -1], [1, -2]]), np.arange(2 * outputs.numel()).reshape(2, -1)
+    )
     first, second = np.random.default_rng(rows).choice([-2.5, -1, -0.3, 0, 0.3, 0.7, 1, 4], (2, rows, 2))
     found = np.ones((rows, 2 * outputs.numel()))
     tape.add(first, second, found)

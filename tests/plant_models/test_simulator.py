@@ -1,10 +1,11 @@
 import math
 
+import casadi
 import numpy as np
 import pytest
 from pytest import approx
 
-from plant_models import ModelError, Simulator, load_model
+from plant_models import Model, ModelError, Simulator, load_model
 
 
 def simulator(seed=0, noise=True, **tables):
@@ -137,3 +138,16 @@ def test_unsolvable_algebraics(capfd, equation):
 def test_errors(mistake, message):
     with pytest.raises(ModelError, match=message):
         mistake()
+
+
+def test_a_tank_runs_dry_and_refills():
+    model = Model("tank")
+    level = model.state("level", 1.0, min=0)
+    model.derivative(level, model.input("inflow") - 0.5 * casadi.sqrt(level))
+    model.sensor("level", level)
+    tank = Simulator(model, sample_time=10, noise=False)
+    tank.advance()
+    assert tank.states["level"] == pytest.approx(0, abs=1e-9)
+    tank.set_inputs({"inflow": 0.5})
+    tank.advance(200)
+    assert tank.states["level"] == pytest.approx(1)

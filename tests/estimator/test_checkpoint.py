@@ -1,0 +1,87 @@
+import json
+
+import numpy as np
+import pytest
+
+from estimator import Estimator, SettingsError
+from plant_models import load_model
+from tests.estimator.linear import PLANTS
+from tests.estimator.plants import scalar, simulate, vector
+
+
+def answers(estimate):
+    return {key: value for key, value in estimate.to_dict().items() if key != "timing"}
+
+
+def eventful_stream():
+    """Timestamps, a late reading, a gap, an input that breaks the model, a jump and a frozen sensor."""
+    noise = np.random.default_rng(0).normal(0, 0.1, 90)
+    for k, second in enumerate([*range(12), 10.5, *range(20, 97)]):
+        reading = 6.05 if k > 75 else 1 + 5 * (k > 35) + noise[k]
+        yield (
+            f"2030-01-01T00:{second // 60:02.0f}:{second % 60:04.1f}Z",
+            {"y": reading, "u": -1 if k == 20 else 1},
+        )
+
+
+@pytest.mark.parametrize("method", ["advanced", "full"])
+def test_an_estimator_restored_at_any_point_gives_the_same_numbers(method):
+    model = scalar("log(u)", state={"process_sd": 0.002})
+    unbroken, checkpoint = Estimator(model, method=method), None
+    for sample in eventful_stream():
+        restored = Estimator(model, method=method)
+        restored.restore(json.loads(json.dumps(checkpoint or restored.checkpoint(), allow_nan=False)))
+        assert not checkpoint or answers(restored.estimate) == answers(unbroken.estimate)
+        assert answers(restored.update(*sample)) == answers(unbroken.update(*sample))
+        checkpoint = restored.checkpoint()
+    assert unbroken.estimate.states["x"].value == pytest.approx(6, abs=0.1)
+
+
+def test_a_checkpoint_that_does_not_fit_is_refused():
+    estimator = Estimator(scalar())
+    estimator.update(0, {})
+    good = estimator.checkpoint()
+    for model, change, message in [
+        (load_model("cstr"), {}, "variables"),
+        (scalar(), {"version": 99}, "Upgrade"),
+        (scalar(), {"memory": {}}, "damaged"),
+    ]:
+        with pytest.raises(SettingsError, match=message):
+            Estimator(model).restore(good | change)
+    with pytest.raises(SettingsError, match="new one"):
+        estimator.restore(good)
+
+
+def test_changing_the_horizon_method_or_mesh_keeps_the_kalman_answer():
+    plant = PLANTS["two states"]
+    samples, estimator = plant.stream(0.5 * np.arange(40), seed=0), Estimator(plant.model())
+    changes = {
+        0: {"horizon": 6},
+        12: {"horizon": 2},
+        20: {"collocation_points": 4, "elements": 2},
+        30: {"method": "full"},
+    }
+    for k, (sample, expected) in enumerate(zip(samples, plant.kalman(samples), strict=True)):
+        if k in changes:
+            estimator.configure(**changes[k])
+        estimate = estimator.update(*sample)
+        np.testing.assert_allclose(plant.read(estimate), expected, atol=1e-6)
+    assert (estimate.sequence, estimator.settings.horizon) == (40, 2)
+
+
+def test_noise_levels_and_sensors_can_be_changed_and_changed_back():
+    model = load_model("cstr")
+    estimator, samples = Estimator(model, loss_constants=[2, 3, 8]), simulate(model, 300)
+
+    def settled():
+        return [estimator.update(*next(samples)) for _ in range(100)][-1]
+
+    before = vector(settled())[1]
+    estimator.configure(sensors_off=["T_R"], sensor_sd={"T_cw": 0.5}, process_sd={"T_R": 0.02}, loss="huber")
+    changed = settled()
+    assert (changed.sensors["T_R"].weight, estimator.settings.loss_constants) == (0, (1.345,))
+    assert vector(changed)[1, 1] > 1.5 * before[1]
+    with pytest.raises(SettingsError, match='Did you mean "T_R"'):
+        estimator.configure(sensor_sd={"TR": 1})
+    estimator.configure(sensors_off=None, sensor_sd=None, process_sd=None)
+    np.testing.assert_allclose(vector(settled())[1], before, rtol=0.05)
