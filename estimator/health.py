@@ -18,6 +18,7 @@ REJECTED_WEIGHT = 0.1
 MEASURED, PREDICTED, WEIGHT, HEALTH, OFFSET, MISFIT = range(6)
 # Rows of the record. REPEATS and STREAK count the latest identical and little-weighted readings.
 _LAST, _CHANGE, _REPEATS, _CHANGES, _RESOLUTION, _FLICKER, _OFFSET, _MISFIT, _COUNT, _STREAK = range(10)
+_LOWEST, _HIGHEST = 10, 11
 
 _ABSURD_SURPRISE = 1e6  # predicted sds; even least squares should not chase an error code such as 1e12
 _SUSPECT_SURPRISE = 3.5
@@ -34,8 +35,8 @@ class SensorHealth:
         self._facts = np.array(
             [[s.min for s in sensors], [s.max for s in sensors], plant.sensor_sds, robust, on]
         )
-        self.record = np.zeros((10, plant.ny))
-        self.record[_LAST], self.record[_RESOLUTION] = np.nan, np.inf
+        self.record = np.zeros((12, plant.ny))
+        self.record[[_LAST, _RESOLUTION, _LOWEST, _HIGHEST]] = [[np.nan], [np.inf], [np.inf], [-np.inf]]
 
     @property
     def streaks(self) -> Floats:
@@ -73,7 +74,9 @@ def _screen(
     multiply(1.0, slopes, covariance, 0.0, reach)
     for j, reading in enumerate(readings):
         low, high, sd, robust = facts[0, j], facts[1, j], facts[2, j], facts[3, j]
-        if not (facts[4, j] and low <= reading <= high) or (robust and _is_frozen(record, j, reading)):
+        # A sensor that rests at the end of its range may be saturated, which still tells something.
+        frozen = record[_LOWEST, j] < reading < record[_HIGHEST, j] and _is_frozen(record, j, reading)
+        if not (facts[4, j] and low <= reading <= high) or (robust and frozen):
             screening[0, j] = UNUSED
             continue
         variance = 0.0
@@ -112,7 +115,9 @@ def _judge(
                 memory = min(record[_COUNT, j], _MISFIT_MEMORY)
                 record[_MISFIT, j] += (min(surprise**2, _MISFIT_CAP) - record[_MISFIT, j]) / memory
             if use != UNUSED:
-                record[_STREAK, j] = record[_STREAK, j] + 1 if weights[j] < _STREAK_WEIGHT else 0
+                record[_STREAK, j] = (
+                    record[_STREAK, j] + 1 if weights[j] < _STREAK_WEIGHT and not frozen else 0
+                )
         report[MEASURED, j], report[PREDICTED, j], report[WEIGHT, j] = reading, predicted[j], weights[j]
         report[HEALTH, j], report[OFFSET, j] = health, record[_OFFSET, j]
         report[MISFIT, j] = record[_MISFIT, j] if record[_COUNT, j] >= _FEWEST_FOR_MISFIT else np.nan
@@ -131,3 +136,7 @@ def _note_change(record: Floats, j: int, reading: float) -> None:
         record[_FLICKER, j] += (flicker - record[_FLICKER, j]) / min(record[_CHANGES, j], _FLICKER_MEMORY)
         record[_RESOLUTION, j] = min(record[_RESOLUTION, j], abs(change))
     record[_LAST, j], record[_CHANGE, j] = reading, change
+    record[_LOWEST, j], record[_HIGHEST, j] = (
+        min(record[_LOWEST, j], reading),
+        max(record[_HIGHEST, j], reading),
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.background.covariance import posterior_root
+from estimator.background.escape import escape_bounds
 from estimator.background.ladder import Ladder, log
 from estimator.background.lockout import LockoutGuard
 from estimator.background.outlook import Outlook
@@ -69,9 +70,18 @@ class Tracker:
         window, start = (self.solved.window, self.solved.start) if self.solved else (self.window, self._guess)
         belief, report = self._answer.belief, self._answer.report
         return Memory(
-            window.samples, *window.arrival, np.array(self.solved is not None), *start, *self._prior, belief.values,
-            belief.sds, report, self._health.record, *self._guard.memory(), np.array(self._mesher.origin),
-        )  # fmt: skip
+            window.samples,
+            *window.arrival,
+            np.array(self.solved is not None),
+            *start,
+            *self._prior,
+            belief.values,
+            belief.sds,
+            report,
+            self._health.record,
+            *self._guard.memory(),
+            np.array(self._mesher.origin),
+        )
 
     def recall(self, memory: Memory) -> None:
         """Carry on from another tracker of the same model, whose settings may differ."""
@@ -107,7 +117,7 @@ class Tracker:
         if self._unsolved:
             self._solve(self._settings.sample_time)
         if self.solved is not None and self._expected is None:
-            self._adopt(self._guard.review(self.solved))
+            self._adopt(self._guard.review(escape_bounds(self.solved, self._plant, self._ladder)))
             self._look_ahead()
 
     def append(self, sample: Floats, restart: bool) -> Answer:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from kkt.problem import SolveError
+
 
 class Merit(NamedTuple):
     objective: float  # with the barrier
@@ -16,6 +18,10 @@ class Direction(NamedTuple):
     primal_limit: float  # the longest step that keeps the slacks positive, at most 1
     dual_limit: float
     elapsed: float  # seconds since the solve began, on which all ranks agree
+
+    def check_time(self, seconds: float) -> None:
+        if self.elapsed > seconds:
+            raise SolveError(f"no solution within {seconds:g} s")
 
 
 class Backend(Protocol):

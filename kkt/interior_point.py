@@ -17,12 +17,12 @@ _SIZE_TOLERANCE = 1e-6
 _DECREMENT_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
 _CONTRACTION = 0.2  # an old factor must shrink the step at least this much
-_PATIENCE = 12  # iterations, after which a solve counts as stalled
+_PATIENCE = 12.0  # iterations, after which a solve counts as stalled
 
 
-def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: float) -> int:
-    """Leave the back end at a solution, and return the iterations taken."""
-    restoration, stalls_at = Restoration(backend), _PATIENCE
+def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: float) -> tuple[float, int]:
+    """Leave the back end at a solution, and return its objective and the iterations taken."""
+    restoration, stalls_at = Restoration(backend, seconds), _PATIENCE
     factor(backend)
     search = FilterLineSearch(backend, barrier)
     step = backend.direction(barrier)
@@ -32,18 +32,17 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
         if centred and error <= 1 and barrier == FINAL_BARRIER:
             backend.move(1.0, 1.0)
             backend.accept()
-            return iteration
-        if step.elapsed > seconds:
-            raise SolveError(f"no solution within {seconds:g} s")
+            return objective, iteration
+        step.check_time(seconds)
 
         length = search.advance(step)
         reusable = length == 1 and whole and error > 1
         settled = centred and step.decrement <= 10 * barrier * (1 + abs(objective))
-        stalls_at += not whole  # meeting or leaving a bound takes iterations, but is no stall
+        stalls_at += 0 if whole else 0.5  # meeting or leaving a bound takes iterations
         if length == 0 or iteration >= stalls_at:
             settled = restoration.restore(barrier)
             if settled and barrier == FINAL_BARRIER:
-                return iteration
+                return restoration.objective, iteration
             search, reusable, stalls_at = FilterLineSearch(backend, barrier), False, iteration + _PATIENCE
         if settled and barrier > FINAL_BARRIER:
             barrier = max(FINAL_BARRIER, min(0.1 * barrier, barrier**1.5))

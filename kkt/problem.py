@@ -112,6 +112,7 @@ class Solution(NamedTuple):
     iterate: Floats  # a row per stage, as in `Layout`
     sensitivities: Floats  # d (exit, reported) / d (linking, free) for each stage
     last_sensitivities: Floats  # of all the last stage's variables
+    objective: float
     iterations: int
 
 

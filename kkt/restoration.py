@@ -1,56 +1,86 @@
-"""What to do when the iteration stalls: satisfy the equations, whatever that costs, and go on from there.
+"""What to do when the iteration stalls: satisfy the equations, whatever that costs, and descend from there.
 
 A solution can also lie on a kink of min, max, abs or a table. No Newton step is ever small there, so such a
-solve ends when the restored points stop improving.
+solve ends when no share of the step leads to a better point that satisfies the equations.
 """
 
 import math
 
-from kkt.backend import Backend, Direction
+from kkt.backend import Backend, Direction, Merit
 from kkt.inertia import factor
 from kkt.problem import SolveError
 
-_MOST_STEPS = 30
+_MOST_STEPS, _MOST_CUTS = 30, 10
+_ABSURD = 1e30  # an objective that only a runaway iterate has
 _TOLERANCE, _KINK_TOLERANCE = 1e-6, 1e-3
-_MOST_FRUITLESS = 2
 
 
 class Restoration:
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, seconds: float) -> None:
+        self._backend, self._seconds = backend, seconds
         self._barrier = self._best = math.inf
-        self._fruitless = 0
+
+    @property
+    def objective(self) -> float:
+        return self._best
 
     def restore(self, barrier: float) -> bool:
-        """Move to the best feasible point so far. True if further stalls have not bettered it."""
+        """Move to the best feasible point so far. True if nothing more is to be gained."""
         if barrier != self._barrier:
             self._barrier, self._best = barrier, math.inf
-        objective = self._satisfy_equations()
-        gained = objective + _KINK_TOLERANCE * (1 + 1e-3 * abs(objective)) < self._best
-        self._fruitless = 0 if gained else self._fruitless + 1
-        if objective < self._best:
+        before = self._best
+        if not self._improves() and math.isinf(self._best):
+            raise SolveError("the equations cannot be satisfied within the bounds")
+        for _ in range(_MOST_STEPS):
+            start = self._best
+            if self._descend() or not self._gained_on(start):
+                break
+        return not self._gained_on(before)
+
+    def _gained_on(self, objective: float) -> bool:
+        return self._best + _KINK_TOLERANCE * (1 + 1e-3 * abs(self._best)) < objective
+
+    def _descend(self) -> bool:
+        """Take the longest share of Newton's step that helps. True if that is all of it."""
+        for cut in range(_MOST_CUTS):
+            _, step = self._linearise(restoring=False)
+            step.check_time(self._seconds)
+            self._backend.move(step.primal_limit / 2**cut, step.dual_limit / 2**cut)
+            self._backend.accept()
+            if self._improves():
+                return cut == 0
+        return False
+
+    def _improves(self) -> bool:
+        """Satisfy the equations. Stay there if it is the best point yet, and go back to that one if not."""
+        try:
+            objective = self._satisfy_equations()
+        except SolveError:
+            objective = math.inf
+        if objective < min(self._best, _ABSURD):
             self._best = objective
             self._backend.keep()
-        elif math.isinf(self._best):
-            raise SolveError("the equations cannot be satisfied within the bounds")
-        else:
+            return True
+        if math.isfinite(self._best):
             self._backend.recall()
-        return self._fruitless >= _MOST_FRUITLESS
+        return False
 
     def _satisfy_equations(self) -> float:
         """Return the objective, or infinity on failure."""
-        backend = self._backend
         for attempt in range(_MOST_STEPS):
-            factor(backend)
-            merit = backend.evaluate(self._barrier)
-            step = backend.direction(self._barrier, restoring=True)
+            (objective, violation), step = self._linearise(restoring=True)
+            step.check_time(self._seconds)
             tolerance = _TOLERANCE if 2 * attempt < _MOST_STEPS else _KINK_TOLERANCE
             if step.size <= tolerance and step.decrement <= _KINK_TOLERANCE:
-                return merit.objective
+                return objective
             # If no fair share of the step helps, take it all: Newton often crosses a kink by a worse point.
-            if not (self._advance(step, 4, merit.violation) or self._advance(step, 40, math.inf)):
+            if not (self._advance(step, 4, violation) or self._advance(step, 40, math.inf)):
                 break
         return math.inf
+
+    def _linearise(self, restoring: bool) -> tuple[Merit, Direction]:
+        factor(self._backend)
+        return self._backend.evaluate(self._barrier), self._backend.direction(self._barrier, restoring)
 
     def _advance(self, step: Direction, cuts: int, violation: float) -> bool:
         for cut in range(cuts):

@@ -62,10 +62,15 @@ def solve_on(
     """IPOPT's start is a solution already, and is only linearised."""
     barrier, margin, most_iterations = _STARTS[strategy]
     backend.load(problem, start, scale, barrier, margin)
-    iterations = most_iterations and minimise(backend, barrier, most_iterations, seconds)
+    outcome = minimise(backend, barrier, most_iterations, seconds) if most_iterations else None
     backend.condense(True, 0.0, False)
+    objective, iterations = outcome or (backend.evaluate(barrier).objective, 0)
     return Solution(
-        backend.iterate, backend.system.sensitivities, backend.system.last_sensitivities, iterations
+        backend.iterate,
+        backend.system.sensitivities,
+        backend.system.last_sensitivities,
+        objective,
+        iterations,
     )
 
 

@@ -34,6 +34,10 @@ def straighten_roots(outputs: SX, unknowns: SX, knowns: SX, non_negative: list[S
                 above = base > _KNEE
                 root = _apply(operation, above * base + (1 - above) * _KNEE, *operands[1:])
                 value = root * (above + (1 - above) * base * (1 / _KNEE))
+            elif operation == casadi.OP_IF_ELSE_ZERO and _is_needless_condition(
+                operands[0], operands[1], non_negative
+            ):
+                value = operands[1]
             else:
                 value = _apply(operation, *operands)
             registers[targets[0]] = value, any(varying)
@@ -53,6 +57,17 @@ def _without_needless_guard(base: SX, non_negative: list[SX]) -> SX:
             if floor.is_zero() and any(casadi.is_equal(inner, unknown) for unknown in non_negative):
                 return inner
     return base
+
+
+def _is_needless_condition(condition: SX, value: SX, non_negative: list[SX]) -> bool:
+    """Likewise for `value if h > 0 else 0`, where the value is 0 at h = 0."""
+    if not (condition.is_op(casadi.OP_LT) and condition.dep(0).is_zero()):
+        return False
+    inner = condition.dep(1)
+    return (
+        any(casadi.is_equal(inner, unknown) for unknown in non_negative)
+        and casadi.substitute(value, inner, SX(0)).is_zero()
+    )
 
 
 def _apply(operation: int, *operands: SX) -> SX:

@@ -37,7 +37,7 @@ class Ladder:
         except SolveError as error:
             cause = self._explain(error)
         return self._solved(
-            window, ahead, problem, nodes, self._fall_back(window, ahead, problem, start, cause)
+            window, guess, ahead, problem, nodes, self._fall_back(window, ahead, problem, start, cause)
         )
 
     def attempt(self, window: Window, guess: Guess, ahead: float, shapes: Floats) -> SolvedWindow | None:
@@ -71,7 +71,7 @@ class Ladder:
         try:
             # A redescending loss has poor local minima far from the data, so a convex one goes first.
             convex, _ = self._mesher.problem(window, ahead, self._convex_shapes)
-            solution = self._solver.solve(convex, self._simulate(problem, start), "cold")
+            solution = self._solver.solve(convex, self.simulate(problem, start), "cold")
             return self._solver.solve(problem, solution.iterate) if self.redescends.any() else solution
         except SolveError as error:
             cause = cause if error.equation is None else self._explain(error)
@@ -83,7 +83,7 @@ class Ladder:
         log.warning("%s: %s", name, self.fallback)
         return solution
 
-    def _simulate(self, problem: Problem, start: Floats) -> Floats:
+    def simulate(self, problem: Problem, start: Floats) -> Floats:
         """Start afresh from the model's own trajectory, one stage at a time, as far as that can be solved."""
         plant, transcription = self._plant, self._transcription
         data = problem.data.copy()

@@ -92,7 +92,8 @@ class LockoutGuard:
         nx, y = self._plant.nx, slice(solved.columns.y, solved.columns.y + self._plant.ny)
         with np.errstate(over="ignore"):
             jump = min(np.abs((readings - solved.node_values(-1)[y]) * precisions)[used].max(), 1e12)
-        variances = solved.spread.predicted.diagonal() * (30 * jump) ** 2
+        widest = (self._plant.upper - self._plant.lower)[:nx] ** 2
+        variances = np.minimum(solved.spread.predicted.diagonal() * (30 * jump) ** 2, widest)
         window = Window(samples, Gaussian(solved.node_values(0)[:nx].copy(), np.diag(variances)))
         free = solved
         for shapes in self._convex:  # least squares crosses any distance, and Huber then discounts spikes

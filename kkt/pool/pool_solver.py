@@ -49,12 +49,16 @@ class PoolSolver(Solver):
             with contextlib.suppress(_PoolDown):
                 self._open()
                 scale = scale_of(self._stage.nominal, start)
-                iterates, sensitivities, last, iterations = zip(
+                iterates, sensitivities, last, objectives, iterations = zip(
                     *self._ask("solve", problem, start, scale, strategy, self._seconds), strict=True
                 )
                 self._unrepeated.append(lambda: Solver.solve(self, problem, start, strategy))
                 return Solution(
-                    np.concatenate(iterates), np.concatenate(sensitivities), last[-1], iterations[0]
+                    np.concatenate(iterates),
+                    np.concatenate(sensitivities),
+                    last[-1],
+                    objectives[0],
+                    iterations[0],
                 )
         return super().solve(problem, start, strategy)
 

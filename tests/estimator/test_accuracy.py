@@ -72,12 +72,13 @@ def test_column_intervals_hold_the_truth_as_often_as_they_claim():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_bounds_lead_to_the_true_pressures_where_a_kalman_filter_goes_negative(seed):
+@pytest.mark.parametrize("loss", ["least_squares", "fair"])
+def test_bounds_lead_to_the_true_pressures_where_a_kalman_filter_goes_negative(seed, loss):
     model = load_model(EXAMPLES / "gas_reaction.toml")
     plant = Simulator(model, seed=seed)
     plant.set_states({"pA": 3, "pB": 1})
     trial = Trial(model, plant, Scenario(100))
-    ours, kalman = trial.estimate(loss="least_squares"), trial.reference
+    ours, kalman = trial.estimate(loss=loss), trial.reference
     assert ours.values.min() >= 0
     assert abs(ours.errors[-20:]).max() < 0.1  # the sd of one reading
     assert kalman.values.min() < 0

@@ -43,7 +43,9 @@ def test_a_bound_on_an_algebraic_holds(method):
 
 
 @pytest.mark.parametrize("method", ["advanced", "full"])
-@pytest.mark.parametrize("outflow", ["sqrt(x)", "x**0.5", "x**1.5", "sqrt(max(x, 0))"])
+@pytest.mark.parametrize(
+    "outflow", ["sqrt(x)", "x**0.5", "x**1.5", "sqrt(max(x, 0))", "(sqrt(x) if x > 0 else 0)"]
+)
 @pytest.mark.parametrize("process_sd", [0.01, 0.001])
 def test_a_tank_runs_empty_and_refills(method, outflow, process_sd):
     estimator = Estimator(

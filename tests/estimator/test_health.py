@@ -103,3 +103,9 @@ def test_a_true_jump_ends_the_lock_out(loss, jump, every, caplog):
         estimate = estimator.update(k, {} if k % every else {"y": 1 + jump * (k >= 30) + error})
     assert estimate.states["x"].value == pytest.approx(1 + jump, abs=0.1)
     assert "the plant jumped" in caplog.text
+
+
+def test_a_saturated_sensor_is_flagged_but_still_used():
+    estimates = reactor_run(lambda k, _: {"T_R": 384.7} if k >= 60 else {}, 72, loss="fair")
+    assert estimates[-1].sensors["T_R"].health == "suspect"
+    assert estimates[-1].sensors["T_R"].weight > 0.3

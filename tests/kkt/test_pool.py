@@ -50,11 +50,11 @@ def test_the_columns_estimates_equal_the_serial_ones():
     model = load_model("column")
     serial = Estimator(model, horizon=4)
     with Estimator(model, horizon=4, workers=3) as pooled:
-        for time, values in simulate(model, 9):
+        for now, values in simulate(model, 9):
             values.update(
-                {"T_0": values["T_0"] + 0.4, "n_0": values["n_0"] + 0.006 * time / 60}
+                {"T_0": values["T_0"] + 0.4, "n_0": values["n_0"] + 0.006 * now / 60}
             )  # x_0 meets its bound
-            assert_same(pooled.update(time, values), serial.update(time, values))
+            assert_same(pooled.update(now, values), serial.update(now, values))
         assert pooled.backend == "pool"
         assert pooled.estimate.states["x_0"].value < 1e-8
         ranks = ranks_of(os.getpid())

@@ -99,7 +99,7 @@ def test_disturbed_values_are_clipped_just_inside_their_bounds():
     ("tables", "message"),
     [
         ({"derivatives": {"x": "x^2"}}, r"integration from t = 0 to 5 failed \(CV_"),
-        ({"derivatives": {"x": "-1 - sqrt(x)"}}, "integration from t = 0 to 5 failed"),
+        ({"derivatives": {"x": "-1 + log(x)"}}, "integration from t = 0 to 5 failed"),
         ({"derivatives": {"x": "log(-x)"}}, "derivatives.x comes to nan at t = 0"),
         ({"derivatives": {}, "updates": {"x": "1 / (x - 1)"}}, "updates.x comes to inf"),
         (
