@@ -17,8 +17,8 @@ class RemoteEstimator:
         self._http = http
         self._url = url
 
-    def create(self, model: str) -> None:
-        self._request("PUT", self._url, {"model": model})
+    def create(self, model: str) -> dict[str, Any]:
+        return self._request("PUT", self._url, {"model": model})
 
     def update(self, sample: Sample) -> dict[str, Any]:
         return self._request("POST", f"{self._url}/samples", sample._asdict())

@@ -38,6 +38,7 @@ def summarise_estimator(id: str, runner: Runner) -> dict[str, Any]:
         "sequence": runner.history.sequence,
         "time": newest.time if newest else None,
         "status": newest.status if newest else None,
+        "backend": runner.backend,
     }
 
 

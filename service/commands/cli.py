@@ -57,11 +57,35 @@ def demo(
 def serve(
     host: Annotated[str, Option(envvar="ASMHE_HOST", help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, Option(envvar="ASMHE_PORT", min=0, max=65535, help="0 takes a free port.")] = 8000,
+    workers: Annotated[
+        int,
+        Option(envvar="ASMHE_WORKERS", min=0, max=1024, help="MPI ranks to start, shared by all estimators."),
+    ] = 0,
+    pool: Annotated[
+        str | None,
+        Option(
+            envvar="ASMHE_POOL",
+            metavar="ADDRESS",
+            help="Use the `asmhe pool` at HOST:PORT. Needs ASMHE_POOL_SECRET.",
+        ),
+    ] = None,
 ) -> None:
     """Run the HTTP and websocket service."""
     from service.commands import serve
 
-    serve.run(host, port)
+    serve.run(host, port, workers, pool)
+
+
+@app.command()
+def pool(
+    listen: Annotated[
+        str, Option(envvar="ASMHE_POOL_LISTEN", metavar="HOST:PORT", help="The address to listen on.")
+    ] = "127.0.0.1:8100",
+) -> None:
+    """Run under mpiexec as the worker pool of `serve --pool`. Needs ASMHE_POOL_SECRET."""
+    from service.commands import pool
+
+    pool.run(listen)
 
 
 @app.command()
@@ -70,11 +94,12 @@ def replay(
     file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
     assignments: Assignments = None,
     out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
+    workers: Annotated[int, Option(envvar="ASMHE_WORKERS", min=0, help="MPI ranks to solve on.")] = 0,
 ) -> None:
     """Estimate over a log, and write one CSV row per sample."""
     from service.commands import replay
 
-    replay.run(model, file, assignments or [], out)
+    replay.run(model, file, assignments or [], out, workers)
 
 
 @app.command()
@@ -91,11 +116,16 @@ def simulate(
     post: Annotated[
         str | None, Option(metavar="URL", help="Feed the estimator at this URL, and print its estimates.")
     ] = None,
+    create: Annotated[
+        bool, Option("--create", help="Create the estimator of --post, or carry on with it.")
+    ] = False,
+    forever: Annotated[bool, Option("--forever", help="Run until stopped.")] = False,
+    interval: Annotated[float, Option(min=0, max=3600, help="Seconds from one sample to the next.")] = 0,
 ) -> None:
     """Write a log of a simulated plant, or feed a running service."""
     from service.commands import simulate
 
-    simulate.run(model, steps, seed, scenario, post)
+    simulate.run(model, steps, seed, scenario, post, create, forever, interval)
 
 
 @app.command()

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from estimator import Estimate, Estimator, SampleError
+from estimator.settings import resolve_settings
 from plant_models import load_model
 from service.commands.assignments import parse_assignments
 from service.errors import Refusal
@@ -16,13 +17,14 @@ from service.sample import Sample
 logger = logging.getLogger(__name__)
 
 
-def run(source: str, log: Path, assignments: Iterable[str], out: Path | None) -> None:
+def run(source: str, log: Path, assignments: Iterable[str], out: Path | None, workers: int) -> None:
     settings = parse_assignments(assignments)
     model = load_model(source)
+    resolve_settings(model, settings)  # `workers` is a keyword below, but not a setting
     samples = read_log(log, model)
     if out and out.resolve() == log.resolve():
         raise Refusal(f"--out would overwrite the log {log}. Choose another file.")
-    with open_output(out) as output, Estimator(model, **settings) as estimator:
+    with open_output(out) as output, Estimator(model, workers=workers, **settings) as estimator:
         table = EstimateTable(model, output)
         warned: set[str] = set()
         for place, sample in samples:

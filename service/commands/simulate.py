@@ -2,6 +2,8 @@
 
 import re
 import sys
+import time
+from collections.abc import Iterable, Iterator
 
 import httpx
 import orjson
@@ -10,33 +12,60 @@ from plant_models import Scenario, Simulator, load_model, load_scenario
 from service.client import RemoteEstimator
 from service.errors import Refusal
 from service.files.tables import SimulationTable
-from service.simulation import simulate_samples
+from service.sample import Sample
+from service.simulation import Truth, simulate_samples
 
 PLAIN_STEPS = 100
 
 
-def run(source: str, steps: int | None, seed: int, scenario_name: str | None, url: str | None) -> None:
+def run(
+    source: str,
+    steps: int | None,
+    seed: int,
+    scenario_name: str | None,
+    url: str | None,
+    create: bool,
+    forever: bool,
+    interval: float,
+) -> None:
+    if forever and (steps or scenario_name):
+        raise Refusal("--forever goes with neither --steps nor --scenario, which both have an end.")
+    if create and url is None:
+        raise Refusal("--create needs --post, with the URL of the estimator to create.")
     model = load_model(source)
     if scenario_name is None:
-        scenario = Scenario(steps or PLAIN_STEPS)
+        scenario = Scenario(sys.maxsize if forever else steps or PLAIN_STEPS)
     else:
         scenario = load_scenario(scenario_name, model, seed, steps)
-    samples = simulate_samples(Simulator(model, seed=seed), scenario)
+    samples = _paced(simulate_samples(Simulator(model, seed=seed), scenario), interval)
     if url is None:
         table = SimulationTable(model, sys.stdout, marks_bad=scenario_name is not None)
         for sample, truth in samples:
             table.write(sample, truth)
+            sys.stdout.flush()
     else:
         with httpx.Client() as http:
             estimator = RemoteEstimator(http, _estimator_url(url))
+            carries_on = create and estimator.create(source)["sequence"] > 0
             for sample, _ in samples:
-                print(orjson.dumps(estimator.update(sample)).decode(), flush=True)
+                # The plant's clock starts at 0, which is too late for an estimator that has had samples.
+                estimate = estimator.update(sample._replace(time=None) if carries_on else sample)
+                print(orjson.dumps(estimate).decode(), flush=True)
+
+
+def _paced(samples: Iterable[tuple[Sample, Truth]], interval: float) -> Iterator[tuple[Sample, Truth]]:
+    """A sample that is late delays the rest, so that no burst follows it."""
+    due = time.monotonic()
+    for sample in samples:
+        time.sleep(max(0.0, due - time.monotonic()))
+        due = time.monotonic() + interval
+        yield sample
 
 
 def _estimator_url(url: str) -> str:
     if match := re.fullmatch(r"(https?://.+/v1/estimators/[^/]+)(/samples)?/?", url):
         return match[1]
     raise Refusal(
-        "--post takes the URL of an existing estimator, such as "
+        "--post takes the URL of an estimator, such as "
         f'http://127.0.0.1:8000/v1/estimators/reactor, but got "{url}".'
     )

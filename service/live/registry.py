@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from estimator import Estimator
+from estimator.settings import resolve_settings
+from estimator.workers import Pool
 from plant_models import load_model
 from plant_models.suggestions import did_you_mean
 from service.errors import Refusal
@@ -21,8 +23,9 @@ class Definition(NamedTuple):
 class Registry:
     """Creates, finds and deletes runners. `models` maps each name that clients may use to its source."""
 
-    def __init__(self, models: Mapping[str, str]) -> None:
+    def __init__(self, models: Mapping[str, str], pool: Pool | None) -> None:
         self.models = models
+        self._pool = pool
         self._entries: dict[str, tuple[Definition, Runner]] = {}
         self._starting: dict[str, asyncio.Event] = {}
 
@@ -72,4 +75,6 @@ class Registry:
                 hint = did_you_mean(source, self.models)
                 raise Refusal(f'There is no model "{source}" on this service.{hint}', "unknown_model")
             source = self.models[source]
-        return Estimator(load_model(source), **definition.settings)
+        model = load_model(source)
+        resolve_settings(model, definition.settings)  # `workers` is a keyword below, but not a setting
+        return Estimator(model, workers=self._pool or 0, **definition.settings)

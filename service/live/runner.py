@@ -36,6 +36,10 @@ class Runner:
             thread.shutdown(wait=False)
             raise
 
+    @property
+    def backend(self) -> str:
+        return self._estimator.backend
+
     async def submit(self, samples: Sequence[Sample]) -> list[Estimate]:
         """Apply all of the samples or none, and give one estimate for each."""
         if self.closed.is_set():

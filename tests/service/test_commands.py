@@ -69,6 +69,8 @@ def test_a_failed_replay_leaves_its_output_file_alone(asmhe, log, tmp_path):
         ("simulate cstr --scenario spike", 'Did you mean "spikes"'),
         ("simulate tclab --scenario drift", "cstr or column"),
         ("simulate cstr --post reactor", "/v1/estimators/"),
+        ("simulate cstr --create", "needs --post"),
+        ("simulate cstr --forever --steps 3", "--forever"),
     ],
 )
 def test_bad_input_exits_with_status_2_and_a_remedy(asmhe, log, arguments, hint):

@@ -47,6 +47,7 @@ def test_life_of_an_estimator_made_from_a_model_object(http, path):
     assert estimate["sensors"]["gauge"]["measured"] == 1.2
     assert http.get(f"{path}/estimate").json() == estimate
     summary = {"id": created["id"], "model": "tank", "sequence": 1, "time": estimate["time"], "status": "ok"}
+    summary["backend"] = "serial"
     assert summary in http.get("/v1/estimators").json()["estimators"]
 
     assert http.delete(path).status_code == 204
