@@ -19,6 +19,7 @@ _NO_VARIANCE = 1e-200  # keeps a known state's factor regular
 
 class Spread(NamedTuple):
     priors: Floats  # of each sample's state, before its readings
+    variances: Floats  # of each sample's states, after its readings
     weights: Floats  # [sample, sensor]
     newest_root: Floats  # R of the newest sample's state, after its readings
     last_root: Floats  # R at the start of the last stage
@@ -31,6 +32,7 @@ def marginalise(
 ) -> Spread:
     nx, ny = columns.z, columns.precisions - columns.readings
     priors, weights = np.empty((samples, nx, nx)), np.zeros((samples, ny))
+    variances = np.zeros((samples, nx))
     covariance, carried = problem.entry_covariance.copy(), np.empty((nx, nx))
     root = newest_root = carried
     sample, precisions = 0, np.empty(ny)
@@ -48,12 +50,13 @@ def marginalise(
             for i in range(nx):
                 for j in range(nx):
                     priors[sample, i, j] = covariance[i, j]
+                    variances[sample, j] += root[i, j] ** 2
             sample, newest_root = sample + 1, root
         multiply_by_transpose(1.0, root, sensitivities[k, :nx], 0.0, carried)
         transpose_multiply(1.0, carried, carried, 0.0, covariance)
         for i in range(nx):
             covariance[i, i] += problem.slack_variances[k, i]
-    return Spread(priors, weights, newest_root, root, covariance)
+    return Spread(priors, variances, weights, newest_root, root, covariance)
 
 
 @kernel

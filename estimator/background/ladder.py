@@ -114,7 +114,7 @@ class Ladder:
         spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
         first = max(len(nodes) - self._horizon, 0)
         covariance = self._solver.hold(nodes.item(first), spread.priors[first])
-        watched = self._watcher.watch(nodes[first:], solution, spread.priors[first:])
+        watched = self._watcher.watch(nodes[first:], solution, spread.variances[first:])
         return SolvedWindow(
             window, guess, ahead, problem, nodes, solution, spread, covariance, watched, columns
         )

@@ -9,7 +9,7 @@ from estimator.online.correction import Watched
 from kkt import Solution, Solver
 from kkt.compiled import Floats, Indices, kernel
 
-_NEAR = 4.0  # standard deviations from a bound, within which the on-line step watches a variable
+_NEAR = 6.0  # standard deviations from a bound, within which the on-line step watches a variable
 _MOST_WATCHED = 48
 
 
@@ -23,10 +23,10 @@ class BoundWatcher:
     def __init__(self, transcription: Transcription, solver: Solver) -> None:
         self._plant, self._layout, self._solver = transcription.plant, transcription.stage.layout, solver
 
-    def watch(self, nodes: Indices, solution: Solution, priors: Floats) -> Watched:
+    def watch(self, nodes: Indices, solution: Solution, variances: Floats) -> Watched:
         plant, layout = self._plant, self._layout
         found, distances = _near_bounds(
-            solution.iterate, solution.sensitivities, nodes, priors, plant.lower, plant.upper
+            solution.iterate, solution.sensitivities, nodes, variances, plant.lower, plant.upper
         )
         if not found:
             return nothing_watched(plant.nx)
@@ -50,19 +50,19 @@ class BoundWatcher:
 
 @kernel
 def _near_bounds(
-    iterate: Floats, sensitivities: Floats, nodes: Indices, priors: Floats, lower: Floats, upper: Floats
+    iterate: Floats, sensitivities: Floats, nodes: Indices, variances: Floats, lower: Floats, upper: Floats
 ) -> tuple[int, Floats]:
     """Each sample's distances from its bounds in (rough) standard deviations, and how many are near."""
-    nx, found = priors.shape[1], 0
+    nx, found = variances.shape[1], 0
     distances = np.full((len(nodes), len(lower)), np.inf)
     for sample, k in enumerate(nodes):
         for i in range(len(lower)):
             distance = min(iterate[k, i] - lower[i], upper[i] - iterate[k, i])
             if distance == np.inf:
                 continue
-            variance = priors[sample, i, i] if i < nx else 0.0
+            variance = variances[sample, i] if i < nx else 0.0
             for j in range(0 if i < nx else nx):
-                variance += sensitivities[k, i - len(lower), j] ** 2 * priors[sample, j, j]
+                variance += sensitivities[k, i - len(lower), j] ** 2 * variances[sample, j]
             if variance > 1e-150 and distance < _NEAR * np.sqrt(variance):
                 distances[sample, i] = distance / np.sqrt(variance)
                 found += 1

@@ -10,8 +10,8 @@ import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
 from kkt.evaluation.derivatives import Pattern
-from kkt.linear.dense import copy_into, symmetrise, transpose_multiply
-from kkt.linear.sparse_lu import Pivots, add_rows, choose_pivots, factor, solve, solve_many, solve_transposed
+from kkt.linear.projection import Recipe, project, write_recipe
+from kkt.linear.sparse_lu import Pivots, choose_pivots, factor, solve, solve_transposed
 from kkt.problem import Layout, SolveError
 
 _KEPT_ORDERS = 4
@@ -30,32 +30,32 @@ class Condensation:
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         self._layout, self._pattern = layout, pattern
-        self._orders: list[Pivots] = []
+        self._orders: list[tuple[Pivots, Recipe]] = []
         self._groups: list[Group] = []
 
     def factor(self, values: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return each stage's S'HS, and its reported rows of S, and all of the last stage's S."""
+        """Return each stage's S'HS, its reported rows of S, and all of the last stage's S."""
         self._values, self._groups = values, []
         pending = np.arange(len(values))
-        for pivots in self._orders:
-            pending = self._factor_with(pivots, pending, scale)
+        size, reported = self._layout.interior, self._layout.reported
+        self._results = (
+            np.empty((len(values), size, size)),
+            np.empty((len(values), len(reported), size)),
+            np.empty((self._layout.duals, size)),
+        )
+        for order in self._orders:
+            pending = self._factor_with(*order, pending, scale)
             if not len(pending):
                 break
         while len(pending):
             self.check_derivatives()
-            pivots = choose_pivots(self._pattern, values[pending[0]], self._layout.interior, scale)
-            pending, before = self._factor_with(pivots, pending, scale), len(pending)
+            pivots = choose_pivots(self._pattern, values[pending[0]], size, scale)
+            order = pivots, write_recipe(self._pattern, pivots, size)
+            pending, before = self._factor_with(*order, pending, scale), len(pending)
             if len(pending) == before:
                 raise SolveError("the equations are singular")
-            self._orders = [pivots, *self._orders[: _KEPT_ORDERS - 1]]
-
-        size, reported = self._layout.interior, self._layout.reported
-        hessians = np.empty((len(values), size, size))
-        sensitivities = np.empty((len(values), len(reported), size))
-        last = np.empty((self._layout.duals, size))
-        for group in self._groups:
-            _project(self._pattern, group, values, reported, hessians, sensitivities, last)
-        return hessians, sensitivities, last
+            self._orders = [order, *self._orders[: _KEPT_ORDERS - 1]]
+        return self._results
 
     def condense(self, residuals: Floats, gradients: Floats, exits: Floats) -> None:
         """Fill in each stage's reduced gradient, and the step of its exit if du = 0."""
@@ -67,12 +67,13 @@ class Condensation:
         for group in self._groups:
             _expand(self._layout, self._pattern, group, self._values, residuals, exit_multipliers, step)
 
-    def _factor_with(self, pivots: Pivots, stages: Indices, scale: Floats) -> Indices:
+    def _factor_with(self, pivots: Pivots, recipe: Recipe, stages: Indices, scale: Floats) -> Indices:
         """Return the stages for which these pivots are not sound."""
         factors = np.empty((len(stages), len(pivots.columns)))
         sound = _factor_sound_ones(pivots, stages, self._values, scale, factors)
         if sound:
             self._groups.append(Group(pivots, stages[:sound], factors))
+            project(recipe, stages[:sound], self._values, factors, self._layout.reported, *self._results)
         return stages[sound:]
 
     def check_derivatives(self) -> None:
@@ -93,49 +94,6 @@ def _factor_sound_ones(
             stages[sound], stages[i] = stages[i], stages[sound]
             sound += 1
     return sound
-
-
-@kernel
-def _project(
-    pattern: Pattern,
-    group: Group,
-    values: Floats,
-    reported: Indices,
-    hessians: Floats,
-    sensitivities: Floats,
-    last: Floats,
-) -> None:
-    equations, variables, rows, columns, _ = pattern
-    size, interior = hessians.shape[1], len(group.pivots.variables)
-    basis, coupling = np.zeros((size + interior, size)), np.zeros((interior, size))
-    left, right = np.empty_like(basis), np.empty_like(basis)
-    for j in range(size):
-        basis[j, j] = 1.0
-    for member, k in enumerate(group.stages):
-        for at in range(len(equations)):
-            if variables[at] < size:
-                coupling[equations[at], variables[at]] = values[k, at]
-        solve_many(group.pivots, group.factors[member], coupling, basis)
-        for i in range(len(reported)):
-            for j in range(size):
-                sensitivities[k, i, j] = basis[reported[i], j]
-        if k == len(values) - 1:
-            copy_into(basis, last)
-
-        # S'HS is the symmetric part of 2 S'US, and only the rows of U that hold entries count.
-        upper = values[k, len(equations) :]
-        start = used = 0
-        total = np.empty(size)
-        for stop in range(1, len(rows) + 1):
-            if stop == len(rows) or rows[stop] != rows[start]:
-                for j in range(size):
-                    total[j] = 0.0
-                add_rows(upper, columns, start, stop, basis, total)
-                for j in range(size):
-                    left[used, j], right[used, j] = basis[rows[start], j], total[j]
-                start, used = stop, used + 1
-        transpose_multiply(2.0, left[:used], right[:used], 0.0, hessians[k])
-        symmetrise(hessians[k])
 
 
 @kernel

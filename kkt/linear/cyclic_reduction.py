@@ -75,12 +75,15 @@ def reduce(reduction: Reduction) -> float:
         left, right, joined = spans[pairs[pair, 0]], spans[pairs[pair, 1]], spans[len(pairs) + 1 + pair]
         pivot = pivots[pair]
         excess += _invert_pivot(right[J], left[C], pivot, work)
-        multiply(1.0, right[A], pivot[M], 0.0, work)
-        multiply(1.0, work, left[A], 0.0, joined[A])
         copy_into(left[J], joined[J])
-        multiply(1.0, pivot[JM], left[A], 0.0, work)
-        transpose_multiply(1.0, left[A], work, 1.0, joined[J])
-        symmetrise(joined[J])
+        if _is_zero(left[A]):  # as at the chain's entry
+            joined[A].fill(0.0)
+        else:
+            multiply(1.0, right[A], pivot[M], 0.0, work)
+            multiply(1.0, work, left[A], 0.0, joined[A])
+            multiply(1.0, pivot[JM], left[A], 0.0, work)
+            transpose_multiply(1.0, left[A], work, 1.0, joined[J])
+            symmetrise(joined[J])
         copy_into(right[C], joined[C])
         multiply(1.0, right[A], pivot[MC], 0.0, work)
         multiply_by_transpose(1.0, work, right[A], 1.0, joined[C])
@@ -121,6 +124,14 @@ def _invert_pivot(hessian: Floats, covariance: Floats, pivot: Floats, work: Floa
         for j in range(size):
             block[i, j], block[size + i, size + j] = hessian[i, j], -covariance[i, j]
     return count_negative_eigenvalues(block) - size
+
+
+@kernel
+def _is_zero(matrix: Floats) -> bool:
+    for entry in matrix.flat:  # noqa: SIM110 (Numba has no generator expressions)
+        if entry != 0:
+            return False
+    return True
 
 
 @kernel

@@ -129,37 +129,3 @@ def solve_transposed(pivots: Pivots, lu: Floats, gradient: Floats, multipliers: 
         multipliers[equations[i]] = -value
         for at in range(starts[i], diagonals[i]):
             gradient[columns[at]] -= lu[at] * value
-
-
-@kernel
-def solve_many(pivots: Pivots, lu: Floats, residuals: Floats, steps: Floats) -> None:
-    """As `solve`, for every column of `residuals` at once."""
-    equations, variables, starts, diagonals, columns, _, _ = pivots
-    total = np.empty(steps.shape[1])
-    for i in range(len(variables)):
-        for j in range(len(total)):
-            total[j] = residuals[equations[i], j]
-        add_rows(lu, columns, starts[i], diagonals[i], steps, total)
-        for j in range(len(total)):
-            steps[variables[i], j] = -total[j]
-    for i in range(len(variables) - 1, -1, -1):
-        for j in range(len(total)):
-            total[j] = -steps[variables[i], j]
-        add_rows(lu, columns, diagonals[i] + 1, starts[i + 1], steps, total)
-        for j in range(len(total)):
-            steps[variables[i], j] = -total[j] * lu[diagonals[i]]
-
-
-@kernel
-def add_rows(weights: Floats, rows: Indices, start: int, stop: int, matrix: Floats, total: Floats) -> None:
-    """total += weights[i] matrix[rows[i]] for i in start..stop, four rows to one pass over `total`."""
-    while start + 4 <= stop:
-        a, b, c, d = weights[start], weights[start + 1], weights[start + 2], weights[start + 3]
-        p, q, r, s = rows[start], rows[start + 1], rows[start + 2], rows[start + 3]
-        for j in range(len(total)):
-            total[j] += a * matrix[p, j] + b * matrix[q, j] + c * matrix[r, j] + d * matrix[s, j]
-        start += 4
-    for at in range(start, stop):
-        a, p = weights[at], rows[at]
-        for j in range(len(total)):
-            total[j] += a * matrix[p, j]
