@@ -73,7 +73,7 @@ def compare_solvers(backend: SerialBackend) -> None:
         return step[:, :width].ravel()
 
     sparse = casadi.DM(scipy.sparse.csc_matrix(matrix))
-    mumps = casadi.Linsol("mumps", "mumps", sparse.sparsity(), {"sym": True})
+    mumps = casadi.Linsol("mumps", "mumps", sparse.sparsity(), {"symmetric": True})
     mumps.sfact(sparse)
     superlu, dense_side = splu(matrix), casadi.DM(side)
     print(f"{len(backend._values) - 1} intervals, {matrix.shape[0]} unknowns:")

@@ -41,7 +41,8 @@ def compare(horizon: int) -> str:
         time.sleep(5)
         idle = (sum(sum(process.cpu_times()[:2]) for process in job) - before) / 5
     one, two = np.median(seconds, axis=1) * 1e3
-    return f"{horizon:7} {one:9.1f} {two:9.1f} {one / two:7.2f} {alone / 2**20:9.0f} {rank / 2**20:7.0f} {idle:8.1%}"
+    memory = f"{alone / 2**20:9.0f} {rank / 2**20:7.0f}"
+    return f"{horizon:7} {one:9.1f} {two:9.1f} {one / two:7.2f} {memory} {idle:8.1%}"
 
 
 if __name__ == "__main__":

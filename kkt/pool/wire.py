@@ -67,8 +67,13 @@ def authenticate(link: socket.socket, secret: str, accepting: bool) -> None:
     def proof(by_acceptor: bool, nonces: bytes) -> bytes:
         return hmac.digest(secret.encode(), bytes([by_acceptor]) + nonces, "sha256")
 
-    link.sendall(proof(accepting, ours + theirs))
-    if not hmac.compare_digest(_read(link, 32), proof(not accepting, bytes(theirs + ours))):
+    # The caller proves itself first, so that a stranger gets nothing against which to test guesses.
+    if not accepting:
+        link.sendall(proof(False, ours + theirs))
+    known = hmac.compare_digest(_read(link, 32), proof(not accepting, bytes(theirs + ours)))
+    if accepting:
+        link.sendall(proof(True, ours + theirs) if known else bytes(32))
+    if not known:
         raise PermissionError("the two ends have different secrets")
 
 
