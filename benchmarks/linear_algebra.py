@@ -1,13 +1,15 @@
 """The column's KKT matrix in our solver, MUMPS and SuperLU, and a projection to more ranks:
 
 python -m benchmarks.linear_algebra
+
+It needs the python-mumps package, which builds against the system's sequential MUMPS.
 """
 
 import math
 import timeit
 from collections.abc import Callable
 
-import casadi
+import mumps
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -72,14 +74,13 @@ def compare_solvers(backend: SerialBackend) -> None:
         backend.system.solve(residuals, step)
         return step[:, :width].ravel()
 
-    sparse = casadi.DM(scipy.sparse.csc_matrix(matrix))
-    mumps = casadi.Linsol("mumps", "mumps", sparse.sparsity(), {"symmetric": True})
-    mumps.sfact(sparse)
-    superlu, dense_side = splu(matrix), casadi.DM(side)
+    context, superlu = mumps.Context(), splu(matrix)
+    context.set_matrix(matrix, symmetric=True)
+    context.analyze()
     print(f"{len(backend._values) - 1} intervals, {matrix.shape[0]} unknowns:")
     for name, factor, solve in [
         ("ours", ours, our_solve),
-        ("MUMPS", lambda: mumps.nfact(sparse), lambda: mumps.solve(sparse, dense_side).full().ravel()),
+        ("MUMPS", lambda: context.factor(reuse_analysis=True), lambda: context.solve(side)),
         ("SuperLU", lambda: splu(matrix), lambda: superlu.solve(side)),
     ]:
         times = milliseconds(factor), milliseconds(solve)
