@@ -69,11 +69,32 @@ def serve(
             help="Use the `asmhe pool` at HOST:PORT. Needs ASMHE_POOL_SECRET.",
         ),
     ] = None,
+    data: Annotated[
+        Path | None,
+        Option(
+            envvar="ASMHE_DATA",
+            metavar="DIR",
+            help="Store estimators here. Without it, a restart loses them.",
+        ),
+    ] = None,
+    sync: Annotated[
+        bool, Option("--sync", envvar="ASMHE_SYNC", help="Flush each sample to the disk, against power loss.")
+    ] = False,
+    retention: Annotated[
+        int | None,
+        Option(
+            envvar="ASMHE_RETENTION",
+            metavar="N",
+            min=1,
+            max=10**12,
+            help="Estimates kept for each estimator: by default 100,000, or 10,000 without --data.",
+        ),
+    ] = None,
 ) -> None:
     """Run the HTTP and websocket service."""
     from service.commands import serve
 
-    serve.run(host, port, workers, pool)
+    serve.run(host, port, workers, pool, data, sync, retention)
 
 
 @app.command()

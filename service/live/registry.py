@@ -1,16 +1,17 @@
 """The estimators of one service, by id."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from estimator import Estimator
+from estimator import Estimate, Estimator
 from estimator.settings import resolve_settings
 from estimator.workers import Pool
 from plant_models import load_model
 from plant_models.suggestions import did_you_mean
 from service.errors import Refusal
 from service.live.runner import Runner
+from service.store.store import Store
 
 
 class Definition(NamedTuple):
@@ -23,11 +24,17 @@ class Definition(NamedTuple):
 class Registry:
     """Creates, finds and deletes runners. `models` maps each name that clients may use to its source."""
 
-    def __init__(self, models: Mapping[str, str], pool: Pool | None) -> None:
+    def __init__(self, models: Mapping[str, str], pool: Pool | None, store: Store) -> None:
+        self.ready = False
+        self.observers: list[Callable[[str, Estimate], None]] = []
+        self._store = store
         self.models = models
         self._pool = pool
         self._entries: dict[str, tuple[Definition, Runner]] = {}
         self._starting: dict[str, asyncio.Event] = {}
+
+    def open(self) -> None:
+        self.ready = True
 
     def ids(self) -> list[str]:
         return sorted(self._entries)

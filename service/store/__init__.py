@@ -1,0 +1,1 @@
+"""What outlives the process: definitions, samples, estimates and checkpoints, in SQLite."""
