@@ -5,14 +5,11 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
-
-import httpx
 
 from plant_models import Model, Scenario, Simulator, load_model
 from service.api.app import create_app
 from service.api.server import Server
-from service.client import RemoteEstimator
+from service.client import Client, Estimate
 from service.simulation import simulate_samples
 
 SHOWN_STATES = 3
@@ -30,14 +27,13 @@ def run(source: str, steps: int, interval: float) -> None:
     server = Server(create_app({model.name: source}), "127.0.0.1", 0)
     url = f"{server.url}/v1/estimators/demo"
     print(f"Feeding a simulated {model.name} to {url} (Ctrl-C stops)", file=sys.stderr)
-    with server.in_background(), httpx.Client(trust_env=False) as http:
-        estimator = RemoteEstimator(http, url)
-        estimator.create(model.name)
+    with server.in_background(), Client(server.url) as client:
+        client.create("demo", model.name)
         print(_header(shown))
         for sample, truth in simulate_samples(
             plant, Scenario(steps), partial(_inputs_at, model, MOVES.get(source, {}))
         ):
-            print(_row(estimator.update(sample), truth.states, shown), flush=True)
+            print(_row(client.send("demo", *sample), truth.states, shown), flush=True)
             time.sleep(interval)
 
 
@@ -62,9 +58,9 @@ def _header(shown: Sequence[str]) -> str:
     return f"{'time':>7}{states} | status"
 
 
-def _row(estimate: Mapping[str, Any], truth: Mapping[str, float], shown: Sequence[str]) -> str:
-    row = f"{estimate['time']:7.6g}"
+def _row(estimate: Estimate, truth: Mapping[str, float], shown: Sequence[str]) -> str:
+    row = f"{estimate.time:7.6g}"
     for name in shown:
-        state = estimate["states"][name]
-        row += f" | {truth[name]:#10.5g} {state['value']:#10.5g} {state['sd']:7.2g}"
-    return f"{row} | {estimate['status']}"
+        state = estimate.states[name]
+        row += f" | {truth[name]:#10.5g} {state.value:#10.5g} {state.sd:7.2g}"
+    return f"{row} | {estimate.status}"

@@ -5,17 +5,17 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 
-import httpx
 import orjson
 
 from plant_models import Scenario, Simulator, load_model, load_scenario
-from service.client import RemoteEstimator
+from service.client import Client
 from service.errors import Refusal
 from service.files.tables import SimulationTable
 from service.sample import Sample
 from service.simulation import Truth, simulate_samples
 
 PLAIN_STEPS = 100
+RETRY_SECONDS = 3  # Enough for a brief overload, without keeping a mistyped URL waiting.
 
 
 def run(
@@ -44,12 +44,12 @@ def run(
             table.write(sample, truth)
             sys.stdout.flush()
     else:
-        with httpx.Client() as http:
-            estimator = RemoteEstimator(http, _estimator_url(url))
-            carries_on = create and estimator.create(source)["sequence"] > 0
+        service_url, id = _split_url(url)
+        with Client(service_url, retry_for=RETRY_SECONDS) as client:
+            carries_on = create and client.create(id, source).sequence > 0
             for sample, _ in samples:
                 # The plant's clock starts at 0, which is too late for an estimator that has had samples.
-                estimate = estimator.update(sample._replace(time=None) if carries_on else sample)
+                estimate = client.send(id, None if carries_on else sample.time, sample.values)
                 print(orjson.dumps(estimate).decode(), flush=True)
 
 
@@ -62,9 +62,9 @@ def _paced(samples: Iterable[tuple[Sample, Truth]], interval: float) -> Iterator
         yield sample
 
 
-def _estimator_url(url: str) -> str:
-    if match := re.fullmatch(r"(https?://.+/v1/estimators/[^/]+)(/samples)?/?", url):
-        return match[1]
+def _split_url(url: str) -> tuple[str, str]:
+    if match := re.fullmatch(r"(https?://.+)/v1/estimators/([^/]+)(/samples)?/?", url):
+        return match[1], match[2]
     raise Refusal(
         "--post takes the URL of an estimator, such as "
         f'http://127.0.0.1:8000/v1/estimators/reactor, but got "{url}".'

@@ -1,0 +1,8 @@
+"""A typed client of the service. It loads none of the numerical libraries."""
+
+from service.client.client import Client
+from service.client.errors import ServiceError
+from service.client.results import Description, Estimate
+from service.sample import Sample
+
+__all__ = ["Client", "Description", "Estimate", "Sample", "ServiceError"]

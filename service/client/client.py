@@ -1,0 +1,137 @@
+"""The calls that a program makes."""
+
+import os
+import ssl
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing
+from datetime import datetime
+from typing import Any, NoReturn, Self
+from urllib.parse import quote
+
+from service.client.errors import ServiceError
+from service.client.link import Link
+from service.client.results import Description, Estimate, Page
+from service.client.retries import FIRST_PAUSE
+from service.sample import Sample
+
+
+class Client:
+    """One running service. Threads may share a client. Every failure is a ServiceError."""
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        *,
+        token: str | None = None,
+        tls: ssl.SSLContext | None = None,
+        timeout: float = 300.0,  # Creating an estimator may include the first-time compilation.
+        retry_for: float = 30.0,
+    ) -> None:
+        """`token` is ASMHE_TOKEN by default. `timeout` and `retry_for` are in seconds."""
+        token = os.environ.get("ASMHE_TOKEN", "") if token is None else token
+        self._link = Link(url, token, tls, timeout, retry_for)
+
+    def create(self, id: str, model: str | Mapping[str, Any], /, **settings: object) -> Description:
+        """Create an estimator from a model's name or object, unless the very same one is there."""
+        body = {"model": model, "settings": settings}
+        return self._link.read(Description, self._link.request("PUT", _path(id), body))
+
+    def describe(self, id: str) -> Description:
+        return self._link.read(Description, self._link.request("GET", _path(id)))
+
+    def configure(self, id: str, /, **settings: object) -> Description:
+        """Change settings and keep the state. None goes back to the model's value."""
+        return self._link.read(Description, self._link.request("PATCH", f"{_path(id)}/settings", settings))
+
+    def delete(self, id: str) -> None:
+        self._link.request("DELETE", _path(id), after_doubt=_accept_absence)
+
+    def send(
+        self,
+        id: str,
+        time: float | str | datetime | None,
+        values: Mapping[str, float | None],
+        restart: bool = False,
+    ) -> Estimate:
+        """Send one sample. Only one with a time can be sent again after a lost answer."""
+        body = {"time": time, "values": values, "restart": restart}
+        return self._link.read(Estimate, self._post(id, body, repeatable=time is not None))
+
+    def send_many(self, id: str, samples: Iterable[Sample]) -> list[Estimate]:
+        """Send a list, which is checked whole before any of it is applied."""
+        # A repeated list would be too late or answered with the newest estimate throughout.
+        body = [sample._asdict() for sample in samples]
+        return self._link.read(list[Estimate], self._post(id, body, repeatable=False))
+
+    def estimate(self, id: str) -> Estimate:
+        """Return the newest estimate."""
+        return self._link.read(Estimate, self._link.request("GET", f"{_path(id)}/estimate"))
+
+    def history(self, id: str, *, after: int = 0, page_size: int = 1000) -> Iterator[Estimate]:
+        """Yield the kept estimates beyond sequence `after`, oldest first, a page at a time."""
+        following: int | None = after
+        while following is not None:
+            path = f"{_path(id)}/history?after={following}&limit={page_size}"
+            page = self._link.read(Page, self._link.request("GET", path))
+            yield from page.estimates
+            following = page.next
+
+    def stream(self, id: str, *, after: int | None = None) -> Generator[Estimate, None, None]:
+        """Yield each estimate beyond `after` (by default, the newest now) once, until the client closes."""
+        return self._follow(id, self.describe(id).sequence if after is None else after)
+
+    def close(self) -> None:
+        """Also ends the streams and retries of other threads."""
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _post(self, id: str, body: object, repeatable: bool) -> bytes:
+        path = f"{_path(id)}/samples"
+        return self._link.request("POST", path, body, repeatable=repeatable, after_doubt=_admit_doubt)
+
+    def _follow(self, id: str, after: int) -> Generator[Estimate, None, None]:
+        try:
+            while True:
+                if (newest := self.describe(id).sequence) < after:
+                    raise _broken(id, after, f"its newest is {newest}, so it may have been replaced")
+                with closing(self._link.messages(f"{_path(id)}/stream?after={after}")) as messages:
+                    for message in messages:
+                        estimate = self._link.read(Estimate, message)
+                        if estimate.sequence != after + 1:
+                            raise _broken(id, after, f"the next that it keeps is {estimate.sequence}")
+                        after = estimate.sequence
+                        yield estimate
+                self._link.closed.wait(FIRST_PAUSE)
+        except ServiceError:
+            if not self._link.closed.is_set():
+                raise
+
+
+def _path(id: str) -> str:
+    return f"/v1/estimators/{quote(id, safe='')}"
+
+
+def _accept_absence(error: ServiceError) -> bytes:
+    """The attempt whose answer was lost did the deleting."""
+    if error.code != "unknown_estimator":
+        raise error
+    return b""
+
+
+def _admit_doubt(error: ServiceError) -> NoReturn:
+    raise ServiceError(
+        f"The answer was lost, so what was sent may have been applied: see the estimator's sequence. {error}",
+        "outcome_unknown",
+    ) from error
+
+
+def _broken(id: str, after: int, cause: str) -> ServiceError:
+    return ServiceError(
+        f'Estimator "{id}" cannot carry on from sequence {after}: {cause}. Start a new stream.',
+        "stream_broken",
+    )
