@@ -3,6 +3,7 @@
 MOST_BODY_BYTES = 8 * 2**20  # in a request's body or a websocket message
 MOST_JSON_DEPTH = 32  # lists and objects inside one another
 MOST_CONNECTIONS = 500  # open at once, websockets included; under the usual 1024 files of a process
+MOST_ARRIVAL_SECONDS = 30  # for a request to arrive whole; a connection is closed within twice this
 MOST_SAMPLES_PER_LIST = 10_000  # in one request or message
 MOST_QUEUED_SAMPLES = 20_000  # waiting for one estimator
 MOST_ESTIMATORS = 1_000

@@ -7,6 +7,7 @@ from typing import Any
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
 from fastapi.requests import HTTPConnection
+from prometheus_client import Counter
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -18,6 +19,10 @@ from service.errors import Refusal
 MEDIA_TYPE = "application/problem+json"
 
 STATUSES = {
+    "unauthorized": 401,
+    "read_only": 403,
+    "foreign_host": 403,
+    "foreign_origin": 403,
     "not_found": 404,
     "unknown_estimator": 404,
     "no_estimate": 404,
@@ -25,14 +30,28 @@ STATUSES = {
     "estimator_exists": 409,
     "too_late": 409,
     "gap_too_long": 409,
+    "too_large": 413,
     "invalid_json": 422,
     "invalid_request": 422,
     "unknown_model": 422,
     "invalid_model": 422,
     "invalid_settings": 422,
     "invalid_sample": 422,
+    "overloaded": 429,
+    "too_many_estimators": 429,
     "internal_error": 500,
+    "estimator_failed": 503,
+    "shutting_down": 503,
+    "storage_failed": 503,
+    "storage_full": 503,
+    "too_many_connections": 503,
 }
+
+HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "5"}}
+
+PROBLEMS = Counter(
+    "asmhe_problems", "Requests and messages that were refused or failed.", ["code"], registry=None
+)
 
 EXPECTED_ERRORS = (
     Refusal,
@@ -71,6 +90,15 @@ def problem_for(error: Exception) -> dict[str, Any]:
             return _problem("internal_error", "The service failed. Its log has the details.")
 
 
+def problem_response(error: Exception) -> Response:
+    problem = problem_for(error)
+    response = json_response(problem, problem["status"], MEDIA_TYPE)
+    response.headers.update(HEADERS.get(problem["status"], {}))
+    if isinstance(error, HTTPException) and error.headers:
+        response.headers.update(error.headers)
+    return response
+
+
 def explain(errors: Sequence[Mapping[str, Any]]) -> str:
     """Pydantic's first complaint, as "place: cause"."""
     first = errors[0]
@@ -80,14 +108,11 @@ def explain(errors: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _problem(code: str, detail: str, index: int | None = None) -> dict[str, Any]:
+    PROBLEMS.labels(code).inc()
     status = HTTPStatus(STATUSES[code])
     problem = {"type": "about:blank", "title": status.phrase, "status": status.value}
     return problem | {"code": code, "detail": detail} | ({} if index is None else {"index": index})
 
 
 async def _respond(_: HTTPConnection, error: Exception) -> Response:
-    problem = problem_for(error)
-    response = json_response(problem, problem["status"], MEDIA_TYPE)
-    if isinstance(error, HTTPException) and error.headers:
-        response.headers.update(error.headers)
-    return response
+    return problem_response(error)
