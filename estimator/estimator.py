@@ -60,7 +60,8 @@ class Estimator:
         else:
             belief, report, step, open_loop = tracker.merge(sample, place)
         self._clock = clock
-        self._follow_window()
+        if not tracker.is_behind:
+            self._follow_window()
 
         incident, tracker.incident = tracker.incident, None
         status, reason = (
@@ -197,8 +198,8 @@ class Estimator:
 
     def _within_bounds(self, values: Floats) -> Floats:
         """The solver may end a rounding error outside."""
-        lower, upper = self._plant.lower, self._plant.upper
-        return np.minimum(np.maximum(values[: len(lower)], lower), upper)
+        bounded = np.maximum(values[: len(self._plant.lower)], self._plant.lower)
+        return np.minimum(bounded, self._plant.upper, out=bounded)
 
     def _follow_window(self) -> None:
         """A fallback or a jump can shorten the window."""

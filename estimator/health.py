@@ -8,7 +8,6 @@ from estimator.intake.samples import ABSURD, UNUSED, USED
 from estimator.losses import OUT_OF_REACH
 from estimator.modelling.plant import Plant
 from kkt.compiled import Floats, kernel
-from kkt.linear.dense import multiply
 
 HEALTH_NAMES = ("ok", "suspect", "rejected", "missing")
 OK, SUSPECT, REJECTED, MISSING = range(4)
@@ -32,7 +31,7 @@ class SensorHealth:
     def __init__(self, plant: Plant, shapes: Floats, off: Collection[str]) -> None:
         sensors = plant.model.sensors.values()
         robust, on = shapes[0] < OUT_OF_REACH[0], [name not in off for name in plant.model.sensors]
-        self._facts = np.array(
+        self.facts = np.array(
             [[s.min for s in sensors], [s.max for s in sensors], plant.sensor_sds, robust, on]
         )
         self.record = np.zeros((12, plant.ny))
@@ -43,15 +42,13 @@ class SensorHealth:
         """How many of each sensor's latest readings have all had little weight."""
         return self.record[_STREAK]
 
-    def screen(self, readings: Floats, predicted: Floats, slopes: Floats, covariance: Floats) -> Floats:
-        """Return three rows: each reading's use, its 1/sd if used, and its innovation in predicted sds."""
-        return _screen(self._facts, self.record, readings, predicted, slopes, covariance)
-
     def judge(
         self, readings: Floats, predicted: Floats, screening: Floats, fitted: Floats, weights: Floats
     ) -> Floats:
-        """Add the readings to the record, and return their report."""
-        return _judge(self._facts, self.record, readings, predicted, screening, fitted, weights)
+        """Add the readings to the record, and return their report. The sensors come last in each vector."""
+        report = np.empty((6, len(readings)))
+        _judge(self.facts, self.record, readings, predicted, screening, fitted, weights, report)
+        return report
 
 
 @kernel
@@ -67,25 +64,26 @@ def _is_frozen(record: Floats, j: int, reading: float) -> bool:
 
 
 @kernel
-def _screen(
-    facts: Floats, record: Floats, readings: Floats, predicted: Floats, slopes: Floats, covariance: Floats
-) -> Floats:
-    screening, reach = np.zeros((3, len(readings))), np.empty(slopes.shape)
-    multiply(1.0, slopes, covariance, 0.0, reach)
+def screen(
+    facts: Floats,
+    record: Floats,
+    readings: Floats,
+    predicted: Floats,
+    innovation_sds: Floats,
+    screening: Floats,
+) -> None:
+    """Fill in three rows: each reading's use, its 1/sd if used, and its innovation in predicted sds."""
     for j, reading in enumerate(readings):
-        low, high, sd, robust = facts[0, j], facts[1, j], facts[2, j], facts[3, j]
+        low, high, sd, robust, on = facts[0, j], facts[1, j], facts[2, j], facts[3, j], facts[4, j]
         # A sensor that rests at the end of its range may be saturated, which still tells something.
         frozen = record[_LOWEST, j] < reading < record[_HIGHEST, j] and _is_frozen(record, j, reading)
-        if not (facts[4, j] and low <= reading <= high) or (robust and frozen):
-            screening[0, j] = UNUSED
-            continue
-        variance = 0.0
-        for i in range(len(covariance)):
-            variance += reach[j, i] * slopes[j, i]
-        screening[2, j] = (reading - predicted[j]) / np.sqrt(sd * sd + abs(variance))
-        absurd = abs(screening[2, j]) > _ABSURD_SURPRISE
-        screening[0, j], screening[1, j] = (ABSURD, 0.0) if absurd else (USED, 1 / sd)
-    return screening
+        surprise = (reading - predicted[j]) / (sd * innovation_sds[j])
+        if not (on and low <= reading <= high) or (robust and frozen):
+            screening[0, j], screening[1, j], screening[2, j] = UNUSED, 0.0, 0.0
+        elif abs(surprise) > _ABSURD_SURPRISE:
+            screening[0, j], screening[1, j], screening[2, j] = ABSURD, 0.0, 0.0
+        else:
+            screening[0, j], screening[1, j], screening[2, j] = USED, 1 / sd, surprise
 
 
 @kernel
@@ -97,8 +95,9 @@ def _judge(
     screening: Floats,
     fitted: Floats,
     weights: Floats,
-) -> Floats:
-    report = np.empty((6, len(readings)))
+    report: Floats,
+) -> None:
+    predicted, fitted = predicted[-len(readings) :], fitted[-len(readings) :]
     for j, reading in enumerate(readings):
         use, surprise, health = screening[0, j], screening[2, j], MISSING
         if not np.isnan(reading):
@@ -121,7 +120,6 @@ def _judge(
         report[MEASURED, j], report[PREDICTED, j], report[WEIGHT, j] = reading, predicted[j], weights[j]
         report[HEALTH, j], report[OFFSET, j] = health, record[_OFFSET, j]
         report[MISFIT, j] = record[_MISFIT, j] if record[_COUNT, j] >= _FEWEST_FOR_MISFIT else np.nan
-    return report
 
 
 @kernel

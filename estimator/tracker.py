@@ -12,7 +12,7 @@ from estimator.background.outlook import Outlook
 from estimator.background.solved import Guess, SolvedWindow
 from estimator.background.window import JITTER, Gaussian, Mesher, Window
 from estimator.checkpoint import Memory
-from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth
+from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth, screen
 from estimator.intake.clock import Placement
 from estimator.intake.samples import TIME, UNUSED, SampleRows
 from estimator.losses import loss
@@ -56,13 +56,19 @@ class Tracker:
         self._answer: Answer
         self._prior: Gaussian  # of the newest state, before its readings
         self._expected: Expectation | None = None
-        self._kept: Window  # what will be left of the window when the next sample comes
+        self._kept: Window | None = None  # what will be left of the window when the next sample comes
         self._kept_in_use = False  # whether any of its readings counts
-        self._unsolved = False
+        self._arrived: Floats | None = None  # a sample that has been answered, but is not yet in the window
+        self._inputs, self._is_full = plant.default_inputs, settings.method == "full"
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the newest sample has yet to join the window."""
+        return self._arrived is not None
 
     @property
     def needs_preparing(self) -> bool:
-        return self._unsolved or (self.solved is not None and self._expected is None)
+        return self._arrived is not None or (self.solved is not None and self._expected is None)
 
     def memory(self) -> Memory:
         """Call only when prepared, and after the first sample."""
@@ -98,6 +104,7 @@ class Tracker:
         )
         self._health.record, self._mesher.origin = memory.sensor_record.copy(), float(memory.step_origin)
         self._guard.recall(memory.past_samples, memory.lockout_counters)
+        self._inputs = memory.samples[-1, self._rows.inputs]
         if memory.is_solved:
             self._solve(self._settings.sample_time)
         if self.solved is not None:
@@ -114,39 +121,40 @@ class Tracker:
 
     def prepare(self) -> None:
         """The background step: solve with the newest sample, and predict the next."""
-        if self._unsolved:
+        if self._arrived is not None:
             self._solve(self._settings.sample_time)
         if self.solved is not None and self._expected is None:
             self._adopt(self._guard.review(escape_bounds(self.solved, self._plant, self._ladder)))
             self._look_ahead()
 
     def append(self, sample: Floats, restart: bool) -> Answer:
-        """The on-line step, for a sample newer than all others."""
-        rows, time, y = self._rows, sample.item(TIME), self._y
-        given = sample[rows.given]
-        held = self._plant.default_inputs if self.window is None else self.window.samples[-1, rows.inputs]
-        inputs = sample[rows.inputs] = np.where(given == given, given, held)
-        solved_again = not restart and self._reach(time)
-        if restart or self.solved is None:
-            expected, kept = self._online.expect(self._outlook_without_window(time, restart), inputs), None
-        else:
-            assert self._expected is not None
-            expected, kept = self._online.adjust(self._expected, time, inputs), self._kept
-
-        readings = sample[rows.readings]
-        last = np.zeros(len(readings)) if self.window is None else self._answer.belief.values[y:]
-        belief, prior, screening, force, trusted = self._online.answer(expected, readings, last)
-        sample[rows.uses] = screening[0]
-        self._prior = Gaussian(prior.values, expected.outlook.spread)
-        self._extend(kept, sample, belief.values, force)
-
-        step = "solve" if solved_again else "sensitivity"
-        if not trusted or self._settings.method == "full":
+        """The on-line step, for a sample newer than all others. It leaves all that can wait to `prepare`."""
+        rows, time, step = self._rows, sample.item(TIME), "sensitivity"
+        is_as_expected = rows.hold_inputs(sample, self._inputs)
+        if self._expected is None or restart or time != self._expected.outlook.time or not is_as_expected:
+            step = "solve" if not restart and self._reach(time) else step
+            self._expect(sample, restart)
+        assert self._expected is not None
+        expected, readings, belief = self._expected, sample[rows.readings], self._expected.belief
+        trusted = self._online.answer(expected, readings)
+        in_use = self._kept_in_use
+        self._arrived = sample
+        if not trusted or self._is_full:
             belief, step = self._solve_and_read()
-        report = self._health.judge(readings, prior.values[y:], screening, belief.values[y:], belief.weights)
-        in_use = (kept is not None and self._kept_in_use) or max(belief.weights.tolist()) > REJECTED_WEIGHT
-        self._answer = Answer(belief, report, step, not in_use)
+        report = self._health.judge(
+            readings, expected.line.values, expected.screening, belief.values, belief.weights
+        )
+        self._answer = Answer(belief, report, step, not (in_use or belief.weights.max() > REJECTED_WEIGHT))
         return self._answer
+
+    def _expect(self, sample: Floats, restart: bool) -> None:
+        time, inputs = sample.item(TIME), sample[self._rows.inputs]
+        if restart or self._expected is None:
+            last = np.zeros(self._plant.ny) if self.window is None else self._answer.belief.values[self._y :]
+            self._expected = self._online.expect(self._outlook_without_window(time, restart), inputs, last)
+            self._kept, self._kept_in_use = None, False
+        else:
+            self._expected = self._online.adjust(self._expected, time, inputs)
 
     def repeats(self, sample: Floats, index: int) -> bool:
         assert self.window is not None
@@ -167,7 +175,8 @@ class Tracker:
         new = ~np.isnan(readings)
         samples[index, values] = np.where(np.isnan(sample[values]), samples[index, values], sample[values])
         samples[index, rows.uses][new] = UNUSED
-        rows.hold_inputs(samples, index)
+        for k in range(index, len(samples)):
+            rows.hold_inputs(samples[k], samples[max(k - 1, 0), rows.inputs])
         self.window = self.window._replace(samples=samples)
 
         # New readings are judged against the solution without them, as they would have been on time.
@@ -191,7 +200,16 @@ class Tracker:
         solved, y, ahead = self.solved, self._y, self._settings.sample_time
         predicted, new = solved.node_values(sample)[y:], ~np.isnan(readings)
         slopes = solved.reading_slopes(sample)
-        screening = self._health.screen(readings, predicted, slopes, solved.spread.priors[sample])
+        variances = ((slopes @ solved.spread.priors[sample]) * slopes).sum(axis=1) / self._plant.sensor_sds**2
+        screening = np.empty((3, len(readings)))
+        screen(
+            self._health.facts,
+            self._health.record,
+            readings,
+            predicted,
+            np.sqrt(1 + abs(variances)),
+            screening,
+        )
         samples = solved.window.samples.copy()
         samples[sample, self._rows.uses][new] = screening[0, new]
         self.window = solved.window._replace(samples=samples)
@@ -227,7 +245,7 @@ class Tracker:
         assert self.solved is not None
         solved, horizon = self.solved, self._settings.horizon
         outlook = Outlook.after(solved, self._transcription)
-        self._expected = self._online.expect(outlook, solved.window.samples[-1, self._rows.inputs])
+        self._expected = self._online.expect(outlook, self._inputs, solved.node_values(-1)[self._y :])
         self._kept = solved.latest(horizon)
         self._kept_in_use = solved.spread.weights[-horizon:].max() > REJECTED_WEIGHT
 
@@ -254,12 +272,17 @@ class Tracker:
             self._guard.remember(self.window.samples[: -len(kept.samples)])
             self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival)
             self._guess = self._guess.followed_by(sample[TIME], row)
-        self.solved, self._expected, self._unsolved = None, None, True
+        self.solved = None
 
     def _solve(self, ahead: float) -> bool:
         """False if no solver could, and the window has started anew."""
+        if self._arrived is not None and self._expected is not None:
+            expected, sample, self._arrived = self._expected, self._arrived, None
+            sample[self._rows.uses] = expected.screening[0]
+            self._prior = Gaussian(expected.line.values, expected.outlook.spread)
+            self._extend(self._kept, sample, expected.belief.values, expected.force)
         assert self.window is not None
-        self._expected, self._unsolved = None, False
+        self._expected, self._inputs = None, self.window.samples[-1, self._rows.inputs]
         try:
             self._adopt(self._ladder.solve(self.window, self._guess, ahead))
         except SolveError as error:
@@ -296,7 +319,6 @@ class Tracker:
         values[: self._y] = values[: self._y].clip(plant.lower, plant.upper)
         self._prior = Gaussian(values, self._prior.covariance)
         self._extend(None, sample, values, np.zeros(plant.nx))
-        self._unsolved = False
         solved = self._ladder.attempt(self.window, self._guess, ahead, self._ladder.shapes)
         if solved is None:  # If the state itself is what the model cannot bear, go back to the model's start.
             start = self._transcription.fresh_stage(np.concatenate([self._initial_point, values[self._y :]]))

@@ -65,7 +65,7 @@ def posterior_root(prior: Floats, slopes: Floats, precisions: Floats) -> Floats:
 
     With P = L L', it is inv(chol(I + L'H'H L)) L': nothing is subtracted, so a wide prior loses no digits.
     """
-    lower = _lower_root(prior)
+    lower = lower_root(prior)
     seen = np.empty(slopes.shape)
     multiply(1.0, slopes, lower, 0.0, seen)
     for j in range(len(seen)):
@@ -77,12 +77,12 @@ def posterior_root(prior: Floats, slopes: Floats, precisions: Floats) -> Floats:
         information[i, i] += 1.0
         for j in range(len(prior)):
             root[i, j] = lower[j, i]
-    divide_by_lower(_lower_root(information), root)
+    divide_by_lower(lower_root(information), root)
     return root
 
 
 @kernel
-def _lower_root(matrix: Floats) -> Floats:
+def lower_root(matrix: Floats) -> Floats:
     """Cholesky's factor, with the diagonal raised just enough to cover singularity and rounding."""
     lower, lift = np.zeros_like(matrix), 1e-15
     while True:

@@ -8,7 +8,7 @@ from estimator.background.solved import SolvedWindow
 from estimator.background.watch import nothing_watched
 from estimator.intake.samples import TIME
 from estimator.modelling.transcription import LENGTH, Transcription
-from estimator.online.correction import Watched
+from estimator.online.gains import Watched
 from kkt.compiled import Floats, Indices, kernel
 from kkt.linear.dense import multiply_by_transpose, transpose_multiply
 

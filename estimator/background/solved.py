@@ -7,7 +7,7 @@ import numpy as np
 from estimator.background.covariance import Spread
 from estimator.background.window import Gaussian, Window
 from estimator.modelling.transcription import START, Columns
-from estimator.online.correction import Watched
+from estimator.online.gains import Watched
 from kkt import Problem, Solution
 from kkt.compiled import Floats, Indices
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from estimator.modelling.transcription import Transcription
-from estimator.online.correction import Watched
+from estimator.online.gains import Watched
 from kkt import Solution, Solver
 from kkt.compiled import Floats, Indices, kernel
 

@@ -9,11 +9,12 @@ import math
 import reprlib
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from estimator.errors import SampleError
-from kkt.compiled import Floats
+from kkt.compiled import Floats, kernel
 from plant_models import Model
 from plant_models.suggestions import did_you_mean
 
@@ -30,34 +31,52 @@ class SampleRows:
         self.inputs = slice(self.given.stop, self.given.stop + inputs)
         self.uses = slice(self.inputs.stop, self.inputs.stop + sensors)
         self._columns = {name: 1 + i for i, name in enumerate([*model.sensors, *model.inputs])}
-        self._blank = [math.nan] * self.inputs.stop + [UNUSED] * sensors
+        self._blank = np.array([math.nan] * self.inputs.stop + [UNUSED] * sensors)
+        self._last_names: tuple[str, ...] = ()
+        self._last_columns = np.array([TIME])
 
     def read(self, time: float, values: Mapping[str, float | None]) -> Floats:
         if type(values) is not dict and not isinstance(values, Mapping):
             raise SampleError(f"values is {reprlib.repr(values)}. Give a mapping from names to numbers.")
-        row, columns = self._blank.copy(), self._columns
-        row[TIME] = time
-        for name, value in values.items():
-            if name not in columns:
-                hint = did_you_mean(str(name), columns)
-                raise SampleError(f'values has "{name!s:.100}", which is not a sensor or an input.{hint}')
-            if type(value) is float and math.isfinite(value):
-                row[columns[name]] = value
-            elif value is not None:
-                row[columns[name]] = finite_number(f"values.{name}", value, "or null for no reading")
-        return np.array(row)
+        names = tuple(values)
+        if names != self._last_names:  # most streams send the same names every time
+            self._last_columns, self._last_names = np.array([TIME, *map(self._column, names)]), names
+        numbers: list[Any] = [time, *values.values()]
+        if {*map(type, numbers)} != {float} or not math.isfinite(sum(numbers)):
+            numbers[1:] = (
+                math.nan
+                if value is None
+                else finite_number(f"values.{name}", value, "or null for no reading")
+                for name, value in values.items()
+            )
+        row = self._blank.copy()
+        row.put(self._last_columns, numbers)
+        return row
 
-    def hold_inputs(self, samples: Floats, first: int) -> None:
-        """Work out the inputs in force again, from row `first` on."""
-        for k in range(first, len(samples)):
-            given = samples[k, self.given]
-            held = samples[max(k - 1, 0), self.inputs]
-            samples[k, self.inputs] = np.where(np.isnan(given), held, given)
+    def hold_inputs(self, sample: Floats, before: Floats) -> bool:
+        """Fill in the inputs in force, given those before the sample. True if none has changed."""
+        return _hold(sample, self.given.start, before)
+
+    def _column(self, name: str) -> int:
+        if name not in self._columns:
+            hint = did_you_mean(str(name), self._columns)
+            raise SampleError(f'values has "{name!s:.100}", which is not a sensor or an input.{hint}')
+        return self._columns[name]
+
+
+@kernel
+def _hold(sample: Floats, given: int, before: Floats) -> bool:
+    unchanged = True
+    for i, held in enumerate(before):
+        value = held if np.isnan(sample[given + i]) else sample[given + i]
+        sample[given + len(before) + i] = value
+        unchanged &= value == held
+    return unchanged
 
 
 def finite_number(place: str, value: object, alternative: str) -> float:
     try:
-        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        if isinstance(value, float | int | Real) and not isinstance(value, bool) and math.isfinite(value):
             return float(value)
     except OverflowError:
         raise SampleError(f"{place} is too large. Give a finite number, {alternative}.") from None

@@ -1,96 +1,123 @@
-"""The small dense problem of the on-line step: robust weights for a few correlated innovations."""
+"""The small dense problem of the on-line step: robust weights for correlated innovations e.
+
+Least squares would answer with the forces N e. A reading that counts less has the effect of a reading moved
+by some shift s, so the robust answer is least squares for e - s. Only the shifted readings need factoring.
+"""
 
 import numpy as np
 
 from estimator.losses import loss
-from kkt.compiled import Floats, kernel
-from kkt.linear.dense import cholesky
+from estimator.online.gains import Spreads
+from kkt.compiled import Flags, Floats, Indices, kernel
+from kkt.linear.dense import cholesky, divide_by_lower
 
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 100
 _TOLERANCE = 1e-7
+_IN_FULL = 1 - 1e-12
 
 
 @kernel
-def settle_forces(innovations: Floats, spread: Floats, shapes: Floats, weights: Floats) -> Floats:
-    """Minimise  f'Gf / 2 + sum loss(innovations - G f)  over the forces f, and fill in the final weights.
-
-    All is in units of the sensors' sds, and G, `spread`, is the covariance of the predictions. Forces are NaN
-    if G is not positive enough.
-    """
+def settle(
+    inverse: Floats, innovations: Floats, surprises: Floats, used: Flags, shapes: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Minimise the prediction's cost plus the losses. Fill in the weights; return e - s and the forces."""
     count = len(innovations)
-    curvatures, targets, fit = np.empty(count), np.empty(count), np.empty(count)
-    # Judged by the sensor's sd alone, a sound reading of an uncertain state would pass for a gross error.
+    work = np.zeros((7, count))
+    plain, curvatures, offsets, shifts, forces = work[0], work[1], work[2], work[3], work[4]
     for j in range(count):
-        surprise = innovations[j] / np.sqrt(1 + max(spread[j, j], 0.0))
-        curvatures[j] = loss(surprise, shapes[0, j], shapes[1, j], shapes[2, j])[1]
-        targets[j] = curvatures[j] * innovations[j]
-    forces = _solve(spread, curvatures, targets)
-    cost = _cost(innovations, spread, shapes, forces, fit)
+        total = 0.0
+        for i in range(count):
+            total += inverse[j, i] * innovations[i]
+        plain[j] = total
+        # Judged by the sensor's sd alone, a sound reading of an uncertain state would pass for a gross error.
+        curvatures[j] = loss(surprises[j], shapes[0, j], shapes[1, j], shapes[2, j])[1] if used[j] else 0.0
+
+    best, newton = np.inf, False
     for _ in range(_MOST_ITERATIONS):
-        settled = True
+        _shift(inverse, plain, curvatures, offsets, work[5], work[6])
+        cost = 0.0
         for j in range(count):
-            residual = innovations[j] - fit[j]
-            _, weights[j], curvatures[j] = loss(residual, shapes[0, j], shapes[1, j], shapes[2, j])
-            targets[j] = weights[j] * residual + curvatures[j] * fit[j]
-            settled &= abs(weights[j] * residual - forces[j]) <= _TOLERANCE * (1 + abs(forces[j]))
+            residual, force = work[5, j] + work[6, j], work[6, j]
+            if used[j]:
+                cost += (
+                    0.5 * force * (innovations[j] - residual)
+                    + loss(residual, shapes[0, j], shapes[1, j], shapes[2, j])[0]
+                )
+        if newton and not cost <= best + 1e-9 * (1 + abs(best)):
+            for j in range(count):  # Newton's step is fast, but only plain reweighting never raises the cost.
+                curvatures[j], offsets[j] = weights[j], 0.0
+            newton = False
+            continue
+        best, newton, settled = cost, True, True
+        for j in range(count):
+            shifts[j], forces[j] = work[5, j], work[6, j]
+            if used[j]:
+                residual = shifts[j] + forces[j]
+                _, weights[j], curvatures[j] = loss(residual, shapes[0, j], shapes[1, j], shapes[2, j])
+                offsets[j] = (weights[j] - curvatures[j]) * residual
+                settled &= not abs(weights[j] * residual - forces[j]) > _TOLERANCE * (1 + abs(forces[j]))
         if settled:
             break
-        trial = _solve(spread, curvatures, targets)  # Newton's step is fast,
-        trial_cost = _cost(innovations, spread, shapes, trial, fit)
-        if not trial_cost < cost:
-            for j in range(count):
-                targets[j] = weights[j] * innovations[j]
-            trial = _solve(spread, weights, targets)  # and plain reweighting never raises the cost.
-            trial_cost = _cost(innovations, spread, shapes, trial, fit)
-        if not trial_cost < cost:
-            break
-        forces, cost = trial, trial_cost
-    return forces
+    for j in range(count):
+        shifts[j] = innovations[j] - shifts[j]
+    return shifts, forces
 
 
 @kernel
-def _cost(innovations: Floats, spread: Floats, shapes: Floats, forces: Floats, fit: Floats) -> float:
-    cost = 0.0
-    for j in range(len(forces)):
-        total = 0.0
-        for i in range(len(forces)):
-            total += spread[j, i] * forces[i]
-        fit[j] = total
-        cost += (
-            0.5 * forces[j] * total
-            + loss(innovations[j] - total, shapes[0, j], shapes[1, j], shapes[2, j])[0]
-        )
-    return cost
-
-
-@kernel
-def _solve(spread: Floats, curvatures: Floats, targets: Floats) -> Floats:
-    """Solve (I + diag(curvatures) G) f = targets. Only the rows with curvature need factoring."""
-    forces, stiff, count = np.zeros(len(targets)), np.empty(len(targets), np.uintp), 0
-    for j in range(len(targets)):
-        if curvatures[j] > 0:
-            stiff[count], count = j, count + 1
-        else:
-            forces[j] = targets[j]
-    roots, side, lower = np.empty(count), np.empty(count), np.empty((count, count))
-    for i in range(count):
-        roots[i], pushed = np.sqrt(curvatures[stiff[i]]), 0.0
-        for j in range(len(targets)):
-            pushed += spread[stiff[i], j] * forces[j]
-        side[i] = targets[stiff[i]] / roots[i] - roots[i] * pushed
-        for j in range(i + 1):
-            lower[i, j] = roots[i] * spread[stiff[i], stiff[j]] * roots[j]
-        lower[i, i] += 1.0
-    if not cholesky(lower):
-        return np.full(len(targets), np.nan)
-    for i in range(count):
+def _shift(
+    inverse: Floats, plain: Floats, curvatures: Floats, offsets: Floats, shifts: Floats, forces: Floats
+) -> None:
+    """Find the shifts at which each force is its offset plus its curvature times its residual."""
+    for j in range(len(plain)):
+        shifts[j], forces[j] = 0.0, plain[j]
+    rows, lower = _factor_lessened(inverse, curvatures)
+    side = np.empty(len(rows))
+    for i, j in enumerate(rows):
         known = 0.0
-        for j in range(i):
-            known += lower[i, j] * side[j]
-        side[i] = (side[i] - known) / lower[i, i]
-    for i in range(count - 1, -1, -1):
-        side[i] = value = side[i] / lower[i, i]
-        for j in range(i):
-            side[j] -= lower[i, j] * value
-        forces[stiff[i]] = roots[i] * value
-    return forces
+        for k in range(i):
+            known += lower[i, k] * side[k]
+        side[i] = (plain[j] - offsets[j] / (1 - curvatures[j]) - known) / lower[i, i]
+    for i in range(len(rows) - 1, -1, -1):
+        shifts[rows[i]] = shift = side[i] / lower[i, i]
+        for k in range(i):
+            side[k] -= lower[i, k] * shift
+        for k in range(len(plain)):
+            forces[k] -= inverse[rows[i], k] * shift
+    for j in rows:
+        if curvatures[j] == 0:
+            forces[j] = offsets[j]
+
+
+@kernel
+def widen(spreads: Spreads, weights: Floats, sds: Floats) -> None:
+    """Fill in the sds of x and z, adding back what the readings that count less do not tell."""
+    rows, lower = _factor_lessened(spreads.inverse, weights)
+    lost = np.empty((len(rows), len(sds)))
+    for r, j in enumerate(rows):
+        for i in range(len(sds)):
+            lost[r, i] = spreads.gain[j, i]
+    divide_by_lower(lower, lost)
+    for i in range(len(sds)):
+        sds[i] = spreads.variances[i]
+    for r in range(len(rows)):
+        for i in range(len(sds)):
+            sds[i] += lost[r, i] ** 2
+    for i in range(len(sds)):
+        sds[i] = np.sqrt(sds[i]) if sds[i] > 1e-160 else 0.0
+
+
+@kernel
+def _factor_lessened(inverse: Floats, shares: Floats) -> tuple[Indices, Floats]:
+    """The rows whose share is under one, and Cholesky's factor of N + diag(share / (1 - share)) on them."""
+    rows, count = np.empty(len(shares), np.uintp), 0
+    for j in range(len(shares)):
+        if shares[j] < _IN_FULL:
+            rows[count], count = j, count + 1
+    lower = np.empty((count, count))
+    for i in range(count):
+        for k in range(i + 1):
+            lower[i, k] = inverse[rows[i], rows[k]]
+        lower[i, i] += shares[rows[i]] / (1 - shares[rows[i]])
+    if not cholesky(lower):
+        lower.fill(np.nan)
+    return rows[:count], lower

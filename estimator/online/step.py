@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.background.covariance import posterior_root, standard_deviations
+from estimator.background.covariance import standard_deviations
 from estimator.background.outlook import Outlook
-from estimator.health import SensorHealth
+from estimator.health import SensorHealth, screen
 from estimator.modelling.plant import Plant
 from estimator.online.correction import correct
+from estimator.online.gains import Gains, Spreads, find_gains, find_spreads
+from estimator.online.linearity import PROBES, is_nearly_linear, place_probes
 from estimator.online.readout import Linearisation, Readout
-from kkt.compiled import Floats
+from estimator.online.reweighting import widen
+from kkt.compiled import Floats, kernel
 
 
 class Belief(NamedTuple):
@@ -22,84 +25,147 @@ class Belief(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """An outlook, with the model's readout at it. The readout is None where the model is undefined."""
+    """All that can be done before the sample comes, down to the arrays for its answer. It serves once."""
 
     outlook: Outlook
-    known: Floats  # [[t, u]]
-    line: Linearisation | None
-
-
-class LinearAnswer(NamedTuple):
+    known: Floats  # t and u, in a row for each probe
+    is_defined: bool  # whether the model could be evaluated there
+    line: Linearisation
+    gains: Gains
+    spreads: Spreads
     belief: Belief
-    prior: Linearisation
+    force: Floats  # on the state: the multiplier of its link
     screening: Floats
-    force: Floats
-    trusted: bool
 
 
 class OnlineStep:
     def __init__(self, plant: Plant, sample_time: float, health: SensorHealth, shapes: Floats) -> None:
         self._plant, self._health, self._shapes = plant, health, shapes
-        self._readout = Readout(plant, sample_time)
-        self._y = plant.nx + plant.nz
+        self._readout = Readout(plant)
+        self._y, self._precisions = plant.nx + plant.nz, 1 / plant.sensor_sds
+        self._step_length = 1.0 if plant.model.discrete else sample_time
+        self._probes = np.empty((PROBES, self._y))
+        self._outputs = np.empty((PROBES, plant.nz + plant.ny + plant.moving))
 
-    def expect(self, outlook: Outlook, inputs: Floats) -> Expectation:
-        known = np.concatenate(((outlook.time,), inputs))[None]
-        return Expectation(outlook, known, self._readout.linearise(outlook.point, known))
+    def expect(self, outlook: Outlook, inputs: Floats, last_readings: Floats) -> Expectation:
+        """`last_readings` stand in for the predicted ones where the model is undefined."""
+        known = _known(outlook.time, inputs)
+        line = self._readout.linearise(outlook.point, known[:1])
+        return self._expectation(outlook, known, line is not None, line or self._flat(outlook, last_readings))
 
     def adjust(self, expected: Expectation, time: float, inputs: Floats) -> Expectation:
         """Move an expectation to the time and inputs that came."""
-        (outlook, before, line), readout = expected, self._readout
-        known = np.concatenate(((time,), inputs))[None]
+        outlook, line, readout = expected.outlook, expected.line, self._readout
         late = time != outlook.time
         if late:
             outlook = outlook.delayed(time)
         if (
-            line is None
+            not expected.is_defined
             or (late and readout.depends_on_time)
-            or (readout.depends_on_inputs and known[0, 1:].tolist() != before[0, 1:].tolist())
+            or (readout.depends_on_inputs and (inputs != expected.known[0, 1:]).any())
         ):
-            return self.expect(outlook, inputs)
-        if late:
-            step = (outlook.point - expected.outlook.point)[: self._plant.nx]
-            line = line._replace(values=line.values + np.concatenate((step, line.slopes.dot(step))))
-        return Expectation(outlook, known, line)
+            return self.expect(outlook, inputs, line.values[self._y :])
+        if not late:
+            return expected._replace(known=_known(time, inputs))
+        step = (outlook.point - expected.outlook.point)[: self._plant.nx]
+        line = line._replace(values=line.values + np.concatenate((step, line.slopes.dot(step))))
+        return self._expectation(outlook, _known(time, inputs), True, line)
 
-    def answer(self, expected: Expectation, readings: Floats, last_readings: Floats) -> LinearAnswer:
-        """`last_readings` stand in for the predicted ones where the model is undefined."""
-        plant, (outlook, known, line) = self._plant, expected
-        prior = line or self._undefined(outlook, last_readings)
-        algebraic_slopes, reading_slopes = prior.slopes[: plant.nz], prior.slopes[plant.nz :]
-        screening = self._health.screen(readings, prior.values[self._y :], reading_slopes, outlook.spread)
-        precisions = screening[1]
-        values, weights, force, settled = correct(
-            prior,
-            outlook.covariance,
-            outlook.watched,
-            plant.lower,
-            plant.upper,
+    def answer(self, expected: Expectation, readings: Floats) -> bool:
+        """Fill in the expectation's belief, force and screening. False if they are only fit to
+        start a solve.
+        """
+        outlook, known, is_defined, line, gains, spreads, (values, sds, weights), force, screening = expected
+        health, outputs = self._health, self._outputs
+        settled = _answer(
+            line.values,
+            line.slopes,
+            gains,
+            spreads,
+            outlook.noise,
             readings,
-            precisions,
+            health.facts,
+            health.record,
             self._shapes,
+            screening,
+            values,
+            sds,
+            weights,
+            force,
+            self._probes,
+            outputs,
         )
-        root = posterior_root(outlook.spread, reading_slopes, precisions * np.sqrt(weights))
-        sds = standard_deviations(root, algebraic_slopes)
-        if not settled or line is None:
-            belief = Belief(prior.values, sds, weights)
-            return LinearAnswer(belief, prior, screening, np.zeros(plant.nx), False)
-        carried = outlook.covariance.dot(force) - outlook.noise * force
-        trusted = self._readout.confirm(line, known, values, carried, sds, precisions)
-        return LinearAnswer(Belief(values, sds, weights), prior, screening, force, trusted)
+        if not (settled and is_defined):
+            values[:], force[:] = line.values, 0.0
+            return False
+        self._readout.values.add(self._probes, known, outputs)
+        return is_nearly_linear(
+            line.values, line.remedies, line.stiffness, outputs, values, sds, screening, self._step_length
+        )
 
     def deviations(self, root: Floats, values: Floats, time: float, inputs: Floats) -> Floats:
         """The sds of x and z at a node with these values, whose state has the covariance root' root."""
         nx, nz = self._plant.nx, self._plant.nz
-        line = self._readout.linearise(values[: self._y], np.r_[time, inputs][None]) if nz else None
+        line = self._readout.linearise(values[: self._y], _known(time, inputs)[:1]) if nz else None
         return standard_deviations(root, line.slopes[:nz] if line else np.zeros((nz, nx)))
 
-    def _undefined(self, outlook: Outlook, readings: Floats) -> Linearisation:
+    def _expectation(
+        self, outlook: Outlook, known: Floats, is_defined: bool, line: Linearisation
+    ) -> Expectation:
+        plant = self._plant
+        spreads = find_spreads(line, outlook.spread, self._precisions)
+        gains = find_gains(
+            line, outlook.covariance, outlook.watched, plant.lower, plant.upper, self._precisions
+        )
+        belief = Belief(np.empty(len(line.values)), np.empty(self._y), np.zeros(plant.ny))
+        return Expectation(
+            outlook,
+            known,
+            is_defined,
+            line,
+            gains,
+            spreads,
+            belief,
+            np.empty(plant.nx),
+            np.empty((3, plant.ny)),
+        )
+
+    def _flat(self, outlook: Outlook, readings: Floats) -> Linearisation:
         nx, nz, ny = self._plant.nx, self._plant.nz, self._plant.ny
         values = np.concatenate((outlook.point, readings))
         return Linearisation(
             values, np.zeros((nz + ny, nx)), np.zeros((nz + ny, nz)), np.zeros(self._plant.moving)
         )
+
+
+def _known(time: float, inputs: Floats) -> Floats:
+    known = np.empty((PROBES, 1 + len(inputs)))
+    known[:, 0], known[:, 1:] = time, inputs
+    return known
+
+
+@kernel
+def _answer(
+    prior: Floats,
+    slopes: Floats,
+    gains: Gains,
+    spreads: Spreads,
+    noise: Floats,
+    readings: Floats,
+    facts: Floats,
+    record: Floats,
+    shapes: Floats,
+    screening: Floats,
+    values: Floats,
+    sds: Floats,
+    weights: Floats,
+    force: Floats,
+    probes: Floats,
+    outputs: Floats,
+) -> bool:
+    screen(facts, record, readings, prior[len(sds) :], spreads.innovation_sds, screening)
+    settled = correct(gains, slopes, readings, screening, shapes, values, weights, force)
+    widen(spreads, weights, sds)
+    place_probes(prior, slopes, values, force, noise, probes)
+    outputs.fill(0.0)
+    return settled
