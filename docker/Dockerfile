@@ -19,6 +19,7 @@ RUN asmhe simulate cstr --steps 10 > log.csv \
     && asmhe replay cstr log.csv --workers 2 > /dev/null \
     && rm log.csv
 
+# Beyond loopback the service needs ASMHE_TOKEN, so give it to `docker run`.
 ENV ASMHE_HOST=0.0.0.0 ASMHE_PORT=8000
 EXPOSE 8000
 HEALTHCHECK --interval=5s --timeout=5s --start-period=60s \

@@ -2,21 +2,40 @@
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from functools import cache
 
 from fastapi import FastAPI
 
 from estimator.workers import Pool
+from service.api.access import Hosts, Tokens
+from service.api.guard import Guard
+from service.api.metrics import Metrics
+from service.api.openapi import describe_api
+from service.api.pages import add_pages
 from service.api.problems import answer_errors_with_problems
 from service.api.routes import router
+from service.api.status_log import StatusLog
 from service.live.registry import Registry
 from service.store.store import Store
 
 
-def create_app(models: Mapping[str, str], pool: Pool | None = None, store: Store | None = None) -> FastAPI:
+def create_app(
+    models: Mapping[str, str],
+    pool: Pool | None = None,
+    store: Store | None = None,
+    tokens: Tokens | None = None,
+    hosts: Hosts | None = None,
+) -> FastAPI:
     """`models` maps each name that clients may use to a built-in name or a local path."""
-    app = FastAPI(title="asmhe", version="1", lifespan=_lifespan, redoc_url=None)
-    app.state.registry = Registry(models, pool, store or Store())
+    app = FastAPI(title="asmhe", version="1", lifespan=_lifespan, docs_url=None, redoc_url=None)
+    registry = app.state.registry = Registry(models, pool, store or Store())
+    metrics = Metrics(registry, pool)
+    registry.observers += [metrics.observe, StatusLog(registry).observe]
     app.include_router(router)
+    app.add_api_route("/metrics", metrics.get_metrics)
+    add_pages(app)
+    app.openapi = cache(lambda: describe_api(app))  # type: ignore[method-assign]
+    app.add_middleware(Guard, tokens or Tokens(), hosts or Hosts())
     answer_errors_with_problems(app)
     return app
 

@@ -41,6 +41,7 @@ STATUSES = {
     "too_many_estimators": 429,
     "internal_error": 500,
     "estimator_failed": 503,
+    "not_ready": 503,
     "shutting_down": 503,
     "storage_failed": 503,
     "storage_full": 503,

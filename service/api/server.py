@@ -2,14 +2,19 @@
 
 import errno
 import socket
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
+from ipaddress import ip_address
+from pathlib import Path
 from threading import Thread
 
 import uvicorn
 from fastapi import FastAPI
 
+from service.api.connection import Connection
 from service.errors import Refusal
+from service.limits import MOST_BODY_BYTES
 
 SHUTDOWN_SECONDS = 10
 
@@ -17,12 +22,18 @@ SHUTDOWN_SECONDS = 10
 class Server:
     """Takes its port at once, so that a failure is ours to explain and early clients simply queue."""
 
-    def __init__(self, app: FastAPI, host: str, port: int) -> None:
+    def __init__(self, app: FastAPI, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
         self._listener = _listen(host, port)
-        self.address, port = self._listener.getsockname()[:2]
-        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        name = f"[{host}]" if ":" in host else host
+        self.url = f"{'https' if tls else 'http'}://{name}:{self._listener.getsockname()[1]}"
         config = uvicorn.Config(
-            app, log_config=None, access_log=False, timeout_graceful_shutdown=SHUTDOWN_SECONDS
+            app,
+            http=Connection,
+            ws_max_size=MOST_BODY_BYTES,
+            ssl_context_factory=(lambda *_: tls) if tls else None,
+            log_config=None,
+            access_log=False,
+            timeout_graceful_shutdown=SHUTDOWN_SECONDS,
         )
         self._uvicorn = uvicorn.Server(config)
 
@@ -39,6 +50,32 @@ class Server:
         finally:
             self._uvicorn.should_exit = True
             thread.join()
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine could reach a server on `host`."""
+    try:
+        places = socket.getaddrinfo(host or "0.0.0.0", None)  # To bind, an empty host means every address.
+    except (OSError, UnicodeError) as error:
+        raise Refusal(f'Cannot listen on "{host}": {error}. Check --host.') from error
+    return all(ip_address(place[4][0]).is_loopback for place in places)
+
+
+def load_tls(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    if certificate is None:
+        if key:
+            raise Refusal("--tls-key needs --tls-cert, with the certificate that the key belongs to.")
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key, password="")  # OpenSSL would otherwise prompt for one.
+    except OSError as error:
+        raise Refusal(
+            f"Cannot load the certificate {certificate} with the key in {key or 'the same file'}: "
+            f"{error.strerror}. --tls-cert and --tls-key take PEM files that belong together, "
+            "with no passphrase."
+        ) from error
+    return context
 
 
 def _listen(host: str, port: int) -> socket.socket:

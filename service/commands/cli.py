@@ -3,7 +3,7 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
@@ -37,7 +37,7 @@ def main() -> None:
 
         if not isinstance(error, Refusal | ModelError | SettingsError):
             raise
-        print(f"asmhe: error: {error}", file=sys.stderr)
+        logging.error("error: %s", error)
         sys.exit(2)
 
 
@@ -90,11 +90,32 @@ def serve(
             help="Estimates kept for each estimator: by default 100,000, or 10,000 without --data.",
         ),
     ] = None,
+    allowed_hosts: Annotated[
+        str,
+        Option(
+            envvar="ASMHE_ALLOWED_HOSTS",
+            metavar="NAME,...",
+            help="The DNS names by which clients or a proxy reach the service.",
+        ),
+    ] = "",
+    tls_cert: Annotated[
+        Path | None,
+        Option(envvar="ASMHE_TLS_CERT", metavar="FILE", help="Serve HTTPS with this PEM certificate chain."),
+    ] = None,
+    tls_key: Annotated[
+        Path | None,
+        Option(
+            envvar="ASMHE_TLS_KEY", metavar="FILE", help="Its private key, unless that is in the same file."
+        ),
+    ] = None,
+    log_format: Annotated[
+        Literal["text", "json"], Option(envvar="ASMHE_LOG_FORMAT", help="json writes one object per line.")
+    ] = "text",
 ) -> None:
-    """Run the HTTP and websocket service."""
+    """Run the HTTP and websocket service. ASMHE_TOKEN and ASMHE_READ_TOKEN set its bearer tokens."""
     from service.commands import serve
 
-    serve.run(host, port, workers, pool, data, sync, retention)
+    serve.run(host, port, workers, pool, data, sync, retention, allowed_hosts, tls_cert, tls_key, log_format)
 
 
 @app.command()

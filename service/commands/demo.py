@@ -10,6 +10,7 @@ from plant_models import Model, Scenario, Simulator, load_model
 from service.api.app import create_app
 from service.api.server import Server
 from service.client import Client, Estimate
+from service.commands.tokens import service_tokens
 from service.simulation import simulate_samples
 
 SHOWN_STATES = 3
@@ -24,7 +25,7 @@ def run(source: str, steps: int, interval: float) -> None:
     model = load_model(source)
     plant = Simulator(model)
     shown = _spread(list(model.states), SHOWN_STATES)
-    server = Server(create_app({model.name: source}), "127.0.0.1", 0)
+    server = Server(create_app({model.name: source}, tokens=service_tokens()), "127.0.0.1", 0)
     url = f"{server.url}/v1/estimators/demo"
     print(f"Feeding a simulated {model.name} to {url} (Ctrl-C stops)", file=sys.stderr)
     with server.in_background(), Client(server.url) as client:

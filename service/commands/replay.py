@@ -29,7 +29,7 @@ def run(source: str, log: Path, assignments: Iterable[str], out: Path | None, wo
         warned: set[str] = set()
         for place, sample in samples:
             estimate = _update(estimator, sample, place)
-            table.write(estimate)
+            table.write(estimate.to_dict())
             for warning in estimate.warnings:
                 if warning not in warned:
                     warned.add(warning)

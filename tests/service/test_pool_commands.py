@@ -21,6 +21,7 @@ import yaml
 ROOT = Path(__file__).parents[2]
 COMPOSE_FILE = ROOT / "docker" / "compose.yaml"
 SECRET = "sixteen letters or more"
+TOKEN, READ_TOKEN = "token-to-write", "token-to-read"
 
 
 @pytest.fixture
@@ -122,12 +123,16 @@ def test_a_bad_link_exits_with_status_2_and_says_so_once(launch, command, secret
     assert not secret or secret not in log
 
 
-def test_the_compose_services_work_together_as_local_processes(launch):
+def test_the_compose_services_work_together_as_local_processes(launch, tmp_path):
     services = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
     http_port, pool_address = free_port(), f"127.0.0.1:{free_port()}"
-    # Only the secret and the addresses differ from the containers'.
+    # Only the secrets, the folder and the addresses differ from the containers'.
     local = {
         services["pool"]["environment"]["ASMHE_POOL_SECRET"]: SECRET,
+        services["service"]["environment"]["ASMHE_TOKEN"]: TOKEN,
+        services["service"]["environment"]["ASMHE_READ_TOKEN"]: READ_TOKEN,
+        "/data": str(tmp_path / "data"),
+        "service": "localhost",
         "0.0.0.0:8100": pool_address,
         "pool:8100": pool_address,
         "0.0.0.0": "127.0.0.1",
@@ -147,7 +152,9 @@ def test_the_compose_services_work_together_as_local_processes(launch):
     assert services["plant"]["command"][-1] in local
     pool, service = up("pool", "2 rank(s) is listening"), up("service", "Serving on")
     plant = up("plant", '"sequence":3,')
-    description = httpx.get(local[services["plant"]["command"][-1]], trust_env=False).json()
+    url = local[services["plant"]["command"][-1]]
+    assert httpx.get(url, trust_env=False).status_code == 401
+    description = httpx.get(url, headers={"Authorization": f"Bearer {READ_TOKEN}"}, trust_env=False).json()
     assert (description["backend"], description["status"]) == ("pool", "ok")
 
     plant.kill()
@@ -159,9 +166,12 @@ def test_the_compose_services_work_together_as_local_processes(launch):
 @pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs docker-compose")
 def test_compose_accepts_the_file_but_not_without_a_secret(launch):
     command = ["docker-compose", "-f", COMPOSE_FILE, "config"]
-    accepted, refused = (launch(command, ASMHE_POOL_SECRET=secret) for secret in (SECRET, ""))
+    secrets = {"ASMHE_POOL_SECRET": SECRET, "ASMHE_TOKEN": TOKEN}
+    accepted = launch(command, **secrets)
     assert accepted.wait(240) == 0, accepted.log.read_text()
-    assert refused.wait(240) != 0 and "ASMHE_POOL_SECRET" in refused.log.read_text()
+    for variable in secrets:
+        refused = launch(command, **secrets | {variable: ""})
+        assert refused.wait(240) != 0 and variable in refused.log.read_text()
 
 
 def test_compose_publishes_on_loopback_only():

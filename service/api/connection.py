@@ -1,0 +1,37 @@
+"""One client's connection: counted against the limit, and closed if it holds a place without using it."""
+
+import asyncio
+
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from service.limits import MOST_ARRIVAL_SECONDS, MOST_CONNECTIONS
+
+SURPLUS = "surplus_connection"  # a key of the scope's state, on which the guard refuses
+_SURPLUS_SECONDS = 2  # long enough to ask, and be told of the limit
+
+
+class Connection(H11Protocol):
+    """Uvicorn's own limit lets websockets through, waits for ever for a request, and gives no reason."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        if len(self.connections) > MOST_CONNECTIONS:
+            self.app_state = {**self.app_state, SURPLUS: True}
+            self.retire(0)  # so that a retry comes on a new connection, and is counted afresh
+            self._watch = self.loop.call_later(_SURPLUS_SECONDS, transport.abort)
+        else:
+            self._watch = self.loop.call_later(MOST_ARRIVAL_SECONDS, self._close_if_stalled, None)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watch.cancel()
+        super().connection_lost(exc)
+
+    def _close_if_stalled(self, earlier_request: object) -> None:
+        # Looking now and then costs a request nothing, unlike a timer of its own.
+        if self.transport.is_closing() or self.transport.get_protocol() is not self:
+            return  # A websocket has its pings.
+        request = self.cycle
+        if request is earlier_request and (request is None or request.more_body or request.response_complete):
+            self.transport.close()
+        else:
+            self._watch = self.loop.call_later(MOST_ARRIVAL_SECONDS, self._close_if_stalled, request)

@@ -1,0 +1,160 @@
+"""What Prometheus sees at /metrics."""
+
+import asyncio
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+from fastapi import Response
+from prometheus_client import (
+    CollectorRegistry,
+    Histogram,
+    Metric,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from estimator import Estimate
+from estimator.workers import Pool
+from service.api.problems import PROBLEMS
+from service.errors import Refusal
+from service.live.registry import Registry
+from service.live.runner import Runner
+
+MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_BUCKETS = [float(f"{digit}e{power}") for power in range(-5, 2) for digit in (1, 3)]
+_DELAY_SECONDS = 0.02  # by when the answer has left
+_ESTIMATES_PER_TURN = 20  # of the event loop, which a long list must not hold up
+
+
+@dataclass
+class _Tally:
+    # Statuses start at 0, or Prometheus would see no increase at the first fallback.
+    statuses: Counter[str] = field(default_factory=lambda: Counter(ok=0, open_loop=0, degraded=0))
+    steps: Counter[str] = field(default_factory=lambda: Counter(sensitivity=0, solve=0, prediction=0))
+    rejections: Counter[str] = field(default_factory=Counter)
+    newest: float = 0.0
+
+
+class Metrics(Collector):
+    """Times are for the whole service, since a histogram for each estimator would be too many series."""
+
+    def __init__(self, registry: Registry, pool: Pool | None) -> None:
+        self._registry, self._pool = registry, pool
+        self._uncounted: deque[tuple[Runner, Estimate]] = deque()
+        # By runner, so that a tally goes with its estimator, even if another takes the same id.
+        self._tallies: WeakKeyDictionary[Runner, _Tally] = WeakKeyDictionary()
+        disable_created_metrics()
+        self._exposed = CollectorRegistry()
+        self._update = self._histogram("asmhe_update_seconds", "Time of the on-line step of a sample.")
+        self._background = self._histogram("asmhe_background_seconds", "Time of the solve before a sample.")
+        self._waited = self._histogram("asmhe_waited_seconds", "Time that a sample waited for its estimator.")
+        self._exposed.register(self)
+        self._exposed.register(PROBLEMS)
+        ProcessCollector(registry=self._exposed)
+
+    def observe(self, id: str, estimate: Estimate) -> None:
+        """Note an estimate, to be counted later."""
+        with suppress(Refusal):  # It has just been deleted.
+            self._uncounted.append((self._registry.find(id), estimate))
+            if len(self._uncounted) == 1:
+                asyncio.get_running_loop().call_later(_DELAY_SECONDS, self._count_some)
+
+    async def get_metrics(self) -> Response:
+        """Prometheus metrics, in its text format."""
+        while self._uncounted:
+            self._count(*self._uncounted.popleft())
+        return Response(generate_latest(self._exposed), media_type=MEDIA_TYPE)
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily(
+            "asmhe_ready", "1 while the service is ready, or else 0.", self._registry.ready
+        )
+        yield from self._collect_estimators()
+        if self._pool:
+            yield GaugeMetricFamily(
+                "asmhe_pool_up", "1 while the pool is up, or else 0.", self._pool.epoch > 0
+            )
+            yield CounterMetricFamily(
+                "asmhe_pool_failures",
+                "Times that the pool was lost or could not be reached.",
+                self._pool.failures,
+            )
+
+    def _collect_estimators(self) -> Iterator[Metric]:
+        estimates = CounterMetricFamily(
+            "asmhe_estimates",
+            "Estimates by status. A degraded one came from a fallback.",
+            labels=["estimator", "status"],
+        )
+        steps = CounterMetricFamily(
+            "asmhe_steps",
+            "Estimates by how they were reached: sensitivity, solve or prediction.",
+            labels=["estimator", "step"],
+        )
+        rejections = CounterMetricFamily(
+            "asmhe_rejected_readings",
+            "Readings that were rejected, for each sensor that has had one.",
+            labels=["estimator", "sensor"],
+        )
+        newest = GaugeMetricFamily(
+            "asmhe_last_estimate_timestamp_seconds",
+            "Unix time of the newest estimate since the service started.",
+            labels=["estimator"],
+        )
+        backends = GaugeMetricFamily(
+            "asmhe_estimators", "Running estimators, by where they solve.", labels=["backend"]
+        )
+        running = Counter(serial=0, pool=0)
+        for id, runner in self._runners():
+            running[runner.backend] += 1
+            if tally := self._tallies.get(runner):
+                newest.add_metric([id], tally.newest)
+                for family, counts in (
+                    (estimates, tally.statuses),
+                    (steps, tally.steps),
+                    (rejections, tally.rejections),
+                ):
+                    for label, count in counts.items():
+                        family.add_metric([id, label], count)
+        for backend, count in running.items():
+            backends.add_metric([backend], count)
+        yield from (backends, estimates, steps, rejections, newest)
+        yield GaugeMetricFamily(
+            "asmhe_failed_estimators",
+            "Stored estimators that could not be restored.",
+            len(self._registry.ids()) - running.total(),
+        )
+
+    def _runners(self) -> Iterator[tuple[str, Runner]]:
+        for id in self._registry.ids():
+            with suppress(Refusal):
+                yield id, self._registry.find(id)
+
+    def _count_some(self) -> None:
+        for _ in range(min(len(self._uncounted), _ESTIMATES_PER_TURN)):
+            self._count(*self._uncounted.popleft())
+        if self._uncounted:
+            asyncio.get_running_loop().call_soon(self._count_some)
+
+    def _count(self, runner: Runner, estimate: Estimate) -> None:
+        self._update.observe(estimate.timing.update_seconds)
+        self._background.observe(estimate.timing.background_seconds)
+        self._waited.observe(estimate.timing.waited_seconds)
+        tally = self._tallies.get(runner) or self._tallies.setdefault(runner, _Tally())
+        tally.statuses[estimate.status] += 1
+        tally.steps[estimate.step] += 1
+        tally.rejections.update(
+            name for name, reading in estimate.sensors.items() if reading.health == "rejected"
+        )
+        tally.newest = time.time()
+
+    def _histogram(self, name: str, meaning: str) -> Histogram:
+        return Histogram(name, meaning, buckets=_BUCKETS, registry=self._exposed)

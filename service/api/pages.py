@@ -1,0 +1,26 @@
+"""What a browser loads. All of it ships with the package, so none needs the internet."""
+
+from pathlib import Path
+
+from fastapi import FastAPI, Response
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.staticfiles import StaticFiles
+
+STATIC = Path(__file__).parents[1] / "static"
+
+
+def add_pages(app: FastAPI) -> None:
+    app.add_api_route("/docs", _show_docs, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=STATIC))
+
+
+async def _show_docs() -> Response:
+    # Relative, so that they hold under a proxy's prefix.
+    return get_swagger_ui_html(
+        title="asmhe",
+        openapi_url="openapi.json",
+        swagger_js_url="static/swagger-ui/swagger-ui-bundle.js",
+        swagger_css_url="static/swagger-ui/swagger-ui.css",
+        swagger_favicon_url="static/swagger-ui/favicon-32x32.png",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
