@@ -2,7 +2,7 @@
 
 
 class Refusal(ValueError):
-    """Something the user can put right: exit status 2 for a command, a 4xx problem over HTTP.
+    """Something the user or operator can put right: exit status 2 for a command, a problem over HTTP.
 
     `index` is the position of the sample at fault, when it came in a list.
     """

@@ -1,24 +1,19 @@
 """What clients may send, checked for shape. The content is the estimator's to judge."""
 
-from typing import Any, Literal, TypeVar
+from collections.abc import Collection
+from typing import Any, Literal
 
 import orjson
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    SkipValidation,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from plant_models.suggestions import did_you_mean
 from service.api.problems import explain
 from service.errors import Refusal
-from service.live.history import CAPACITY
-from service.live.registry import Definition
+from service.limits import MOST_SAMPLES_PER_LIST
 from service.sample import Sample
+from service.store.record import Definition
+
+MOST_ESTIMATES_PER_PAGE = 10_000
 
 
 class _KnownKeys(BaseModel):
@@ -27,11 +22,8 @@ class _KnownKeys(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _suggest_a_known_key(cls, content: Any) -> Any:
-        if not isinstance(content, dict):
-            raise ValueError(f"Expected an object, whose keys may be {', '.join(cls.model_fields)}.")
-        for key in content:
-            if key not in cls.model_fields:
-                raise ValueError(f'Unknown key "{key}".{did_you_mean(key, cls.model_fields)}')
+        if fault := _key_fault(content, cls.model_fields):
+            raise ValueError(fault)
         return content
 
 
@@ -48,8 +40,8 @@ class EstimatorBody(_KnownKeys):
 
 
 class SampleBody(_KnownKeys):
-    time: SkipValidation[float | str | None] = Field(None, description="In model time units, or ISO 8601.")
-    values: dict[str, SkipValidation[float | None]] = Field({}, description="Readings and inputs, by name.")
+    time: float | str | None = Field(None, description="In model time units, or ISO 8601.")
+    values: dict[str, float | None] = Field({}, description="Readings and inputs, by name.")
     restart: bool = Field(False, description="Start a new window at this sample.")
 
 
@@ -59,11 +51,8 @@ class StreamQuery(_KnownKeys):
 
 class HistoryQuery(_KnownKeys):
     after: int = Field(0, ge=0)
-    limit: int = Field(1000, ge=1, le=CAPACITY)
+    limit: int = Field(1000, ge=1, le=MOST_ESTIMATES_PER_PAGE)
     format: Literal["json", "csv"] | None = Field(None, description="Overrides the Accept header.")
-
-
-Body = TypeVar("Body", bound=BaseModel)
 
 
 def parse_json(text: bytes | str) -> Any:
@@ -79,21 +68,47 @@ def parse_json(text: bytes | str) -> Any:
 
 
 def read_definition(content: Any) -> Definition:
-    body = _check(EstimatorBody, content, "invalid_request")
+    try:
+        body = EstimatorBody.model_validate(content, strict=True)
+    except ValidationError as error:
+        raise Refusal(explain(error.errors())) from error
     return Definition(body.model, body.settings)
+
+
+def read_settings(content: Any) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise Refusal('Expected an object of the settings to change, such as {"horizon": 8}.')
+    return content
 
 
 def read_samples(content: Any) -> list[Sample]:
     """The samples in a body that holds one, or a list of them."""
-    if isinstance(content, list):
-        bodies = [_check(SampleBody, item, "invalid_sample", index) for index, item in enumerate(content)]
-    else:
-        bodies = [_check(SampleBody, content, "invalid_sample")]
-    return [Sample(body.time, body.values, body.restart) for body in bodies]
+    if not isinstance(content, list):
+        return [_read_sample(content, None)]
+    if len(content) > MOST_SAMPLES_PER_LIST:
+        raise Refusal(
+            f"The list has {len(content)} samples, and the limit is {MOST_SAMPLES_PER_LIST}. Split it.",
+            "too_large",
+        )
+    return [_read_sample(item, index) for index, item in enumerate(content)]
 
 
-def _check(shape: type[Body], content: Any, code: str, index: int | None = None) -> Body:
-    try:
-        return shape.model_validate(content, strict=True)
-    except ValidationError as error:
-        raise Refusal(explain(error.errors()), code, index) from error
+def _read_sample(content: Any, index: int | None) -> Sample:
+    # SampleBody states this shape for OpenAPI. Validating with it would slow every sample.
+    if fault := _key_fault(content, Sample._fields):
+        raise Refusal(fault, "invalid_sample", index)
+    sample = Sample(content.get("time"), content.get("values", {}), content.get("restart", False))
+    if not isinstance(sample.values, dict):
+        raise Refusal("values: Expected an object of names and numbers.", "invalid_sample", index)
+    if not isinstance(sample.restart, bool):
+        raise Refusal("restart: Expected true or false.", "invalid_sample", index)
+    return sample
+
+
+def _key_fault(content: Any, known: Collection[str]) -> str | None:
+    if not isinstance(content, dict):
+        return f"Expected an object, whose keys may be {', '.join(known)}."
+    for key in content:
+        if key not in known:
+            return f'Unknown key "{key:.100}".{did_you_mean(key, known)}'
+    return None

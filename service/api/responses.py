@@ -7,44 +7,55 @@ from typing import Any
 import orjson
 from fastapi import Response
 
-from estimator import Estimate
 from plant_models import Model
+from service.errors import Refusal
 from service.files.tables import EstimateTable
 from service.live.runner import Runner
+from service.store.record import Entry
 
 
 def to_json(content: Any) -> bytes:
-    """JSON for plain data, in which estimates may stand anywhere."""
-    return orjson.dumps(content, default=Estimate.to_dict, option=orjson.OPT_PASSTHROUGH_DATACLASS)
+    return orjson.dumps(content)
 
 
 def json_response(content: Any, status: int = 200, media_type: str = "application/json") -> Response:
     return Response(to_json(content), status, media_type=media_type)
 
 
-def csv_response(model: Model, estimates: Sequence[Estimate]) -> Response:
+def embed(entries: Sequence[Entry]) -> list[orjson.Fragment]:
+    """Estimates as part of a larger body, without parsing them."""
+    return [orjson.Fragment(entry.json) for entry in entries]
+
+
+def csv_response(model: Model, entries: Sequence[Entry]) -> Response:
     text = StringIO()
     table = EstimateTable(model, text)
-    for estimate in estimates:
-        table.write(estimate)
+    for entry in entries:
+        table.write(orjson.loads(entry.json))
     return Response(text.getvalue(), media_type="text/csv")
 
 
-def summarise_estimator(id: str, runner: Runner) -> dict[str, Any]:
-    newest = runner.history.newest
+async def summarise_estimator(id: str, runner: Runner) -> dict[str, Any]:
+    try:
+        model = (await runner.estimator()).model.name
+    except Refusal as refusal:
+        model, condition = "", {"time": None, "status": "failed", "reason": str(refusal)}
+    else:
+        newest = orjson.loads(runner.history.newest.json) if runner.history.newest else {}
+        condition = {"time": newest.get("time"), "status": newest.get("status")}
     return {
         "id": id,
-        "model": runner.model.name,
+        "model": model,
         "sequence": runner.history.sequence,
-        "time": newest.time if newest else None,
-        "status": newest.status if newest else None,
+        **condition,
         "backend": runner.backend,
     }
 
 
-def describe_estimator(id: str, runner: Runner) -> dict[str, Any]:
-    settings = runner.settings.model_dump(mode="json")
-    return summarise_estimator(id, runner) | {"settings": settings} | describe_variables(runner.model)
+async def describe_estimator(id: str, runner: Runner) -> dict[str, Any]:
+    estimator = await runner.estimator()
+    settings = {"settings": estimator.settings.model_dump(mode="json")}
+    return await summarise_estimator(id, runner) | settings | describe_variables(estimator.model)
 
 
 def describe_variables(model: Model) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """One websocket: estimates out, samples in."""
 
 import asyncio
-from typing import Any
+from typing import NoReturn
 
-from fastapi import WebSocket, WebSocketDisconnect
+from fastapi import WebSocket, WebSocketDisconnect, status
 
-from estimator import Estimate
 from service.api.problems import EXPECTED_ERRORS, problem_for
 from service.api.requests import parse_json, read_samples
 from service.api.responses import to_json
+from service.errors import Refusal
 from service.live.runner import Runner
+from service.store.record import Entry
+
+PAGE = 50  # estimates in hand at once: all the memory that a stalled reader holds
 
 
 class Stream:
@@ -49,27 +52,51 @@ class Stream:
         await self._runner.closed.wait()
         async with self._turn:
             await self._catch_up(self._runner.history.sequence)
-            await self._websocket.close(reason="The estimator has been deleted.")
-            raise WebSocketDisconnect
+            await self._close()
 
     async def _answer(self, text: str | bytes) -> None:
         try:
-            estimates = await self._runner.submit(read_samples(parse_json(text)))
+            entries = await self._runner.submit(read_samples(parse_json(text)))
         except EXPECTED_ERRORS as error:
-            await self._send(problem_for(error))
+            await self._websocket.send_text(to_json(problem_for(error)).decode())
             return
-        for estimate in estimates:
-            await self._catch_up(estimate.sequence - 1)
-            await self._send_estimate(estimate)
+        for entry in entries:
+            await self._catch_up(entry.sequence - 1)
+            await self._send(entry)
 
     async def _catch_up(self, sequence: int) -> None:
-        while (page := self._runner.history.page(self._sent, 1)) and page[0].sequence <= sequence:
-            await self._send_estimate(page[0])
-            await asyncio.sleep(0)  # Sending need not yield, and a backlog must not hold up other clients.
+        while self._sent < sequence:
+            try:
+                page = await self._runner.history.page(self._sent, min(PAGE, sequence - self._sent))
+            except Refusal:
+                page = []
+            if not page:
+                await self._close()
+            if page[0].sequence > self._sent + 1:
+                await self._websocket.send_text(to_json(_gap(self._sent + 1, page[0].sequence)).decode())
+                self._sent = page[0].sequence - 1
+            for entry in page:
+                if entry.sequence <= sequence:
+                    await self._send(entry)
+                    await asyncio.sleep(0)  # Sending need not yield, and a backlog must not hold up others.
 
-    async def _send_estimate(self, estimate: Estimate) -> None:
-        await self._send(estimate)
-        self._sent = max(self._sent, estimate.sequence)
+    async def _send(self, entry: Entry) -> None:
+        await self._websocket.send_text(entry.json)
+        self._sent = max(self._sent, entry.sequence)
 
-    async def _send(self, content: Any) -> None:
-        await self._websocket.send_text(to_json(content).decode())
+    async def _close(self) -> NoReturn:
+        farewell = self._runner.farewell
+        if farewell and farewell.code == "unknown_estimator":
+            await self._websocket.close(status.WS_1000_NORMAL_CLOSURE, str(farewell))
+        else:
+            await self._websocket.close(status.WS_1013_TRY_AGAIN_LATER, "The history cannot be read now.")
+        raise WebSocketDisconnect
+
+
+def _gap(first: int, oldest: int) -> dict[str, object]:
+    detail = (
+        f"Estimates {first} to {oldest - 1} are no longer kept, so the stream goes on from {oldest}. "
+        "Read sooner, or raise the service's --retention."
+    )
+    problem = {"type": "about:blank", "title": "Gone", "status": 410}
+    return problem | {"code": "history_gap", "detail": detail, "oldest": oldest}

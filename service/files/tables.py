@@ -1,17 +1,12 @@
 """The CSV tables that the product writes. Numbers keep their full precision."""
 
-from __future__ import annotations
-
 import csv
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, TextIO
+from collections.abc import Iterable, Mapping
+from typing import Any, TextIO
 
 from plant_models import Model
 from service.sample import Sample
 from service.simulation import Truth
-
-if TYPE_CHECKING:
-    from estimator import Estimate
 
 TRUTH_SUFFIX, BAD_SUFFIX = ".true", ".bad"
 
@@ -49,14 +44,15 @@ class EstimateTable(_Table):
         self._model = model
         self._estimated = estimated
 
-    def write(self, estimate: Estimate) -> None:
-        uncertain = [estimate.states[name] for name in self._model.states]
-        uncertain += [estimate.parameters[name] for name in self._estimated]
-        sensors = [estimate.sensors[name] for name in self._model.sensors]
-        row: list[object] = [estimate.time, estimate.status]
-        row += [cell for item in uncertain for cell in (item.value, item.sd)]
-        row += [estimate.algebraics[name].value for name in self._model.algebraics]
-        row += [cell for sensor in sensors for cell in (sensor.predicted, sensor.weight, sensor.health)]
+    def write(self, estimate: Mapping[str, Any]) -> None:
+        """Takes the JSON form, which is what the history holds."""
+        uncertain = [estimate["states"][name] for name in self._model.states]
+        uncertain += [estimate["parameters"][name] for name in self._estimated]
+        sensors = [estimate["sensors"][name] for name in self._model.sensors]
+        row = [estimate["time"], estimate["status"]]
+        row += [item[key] for item in uncertain for key in ("value", "sd")]
+        row += [estimate["algebraics"][name]["value"] for name in self._model.algebraics]
+        row += [sensor[key] for sensor in sensors for key in ("predicted", "weight", "health")]
         self._write_row(row)
 
 

@@ -1,1 +1,1 @@
-"""Running estimators, each with its thread and history. Nothing here knows of HTTP."""
+"""Running estimators, each with its thread, record and history. Nothing here knows of HTTP."""

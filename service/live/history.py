@@ -1,42 +1,42 @@
-"""The recent estimates of one estimator."""
+"""The past estimates of one estimator."""
 
 import asyncio
-from bisect import bisect_right
 from collections import deque
-from itertools import islice
 
-from estimator import Estimate
+from service.store.record import Entry, Record
 
-CAPACITY = 10_000
+RECENT = 8  # estimates held in memory, so that a reader who keeps up never touches the store
 
 
 class History:
-    """A bounded record that readers follow at their own pace, so that none can delay the writer.
-
-    Only the event loop touches it.
+    """Readers follow it at their own pace, so that none can delay the writer. Only the event
+    loop calls it.
     """
 
-    def __init__(self, capacity: int = CAPACITY) -> None:
-        self._estimates: deque[Estimate] = deque(maxlen=capacity)
+    def __init__(self, record: Record, newest: Entry | None) -> None:
+        self._record = record
+        self._recent = deque([newest] if newest else [], maxlen=RECENT)
         self._grown = asyncio.Event()
 
     @property
-    def newest(self) -> Estimate | None:
-        return self._estimates[-1] if self._estimates else None
+    def newest(self) -> Entry | None:
+        return self._recent[-1] if self._recent else None
 
     @property
     def sequence(self) -> int:
         """The newest estimate's number, or 0 before the first."""
-        return self._estimates[-1].sequence if self._estimates else 0
+        return self._recent[-1].sequence if self._recent else 0
 
-    def append(self, estimate: Estimate) -> None:
-        self._estimates.append(estimate)
+    def append(self, entry: Entry) -> None:
+        self._recent.append(entry)
         self._grown.set()
 
-    def page(self, after: int, limit: int) -> list[Estimate]:
-        """The oldest `limit` estimates whose sequence is above `after`."""
-        start = bisect_right(self._estimates, after, key=lambda estimate: estimate.sequence)
-        return list(islice(self._estimates, start, start + limit))
+    async def page(self, after: int, limit: int) -> list[Entry]:
+        """Up to `limit` consecutive estimates: the oldest retained whose sequence is above `after`."""
+        after = max(after, self.sequence - self._record.retention)
+        if not self._recent or after >= self._recent[0].sequence - 1:
+            return [entry for entry in self._recent if entry.sequence > after][:limit]
+        return await asyncio.to_thread(self._record.estimates, after, min(limit, self.sequence - after))
 
     async def wait_beyond(self, sequence: int) -> None:
         while self.sequence <= sequence:

@@ -1,15 +1,21 @@
 """One estimator on its own thread."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from time import perf_counter
-from typing import Self
+from typing import Any, TypeVar
 
 from estimator import Estimate, Estimator
+from service import limits
 from service.errors import Refusal
+from service.live.durable import DurableEstimator, Outcome
 from service.live.history import History
 from service.sample import Sample
+from service.store.record import Definition, Entry
+
+Result = TypeVar("Result")
 
 
 class Runner:
@@ -18,62 +24,125 @@ class Runner:
     All work on the estimator goes through one thread, which also puts concurrent samples in order.
     """
 
-    def __init__(self, estimator: Estimator, thread: ThreadPoolExecutor) -> None:
-        self.model = estimator.model
-        self.settings = estimator.settings
-        self.history = History()
+    def __init__(self, durable: DurableEstimator, observe: Callable[[Estimate], None]) -> None:
+        self.history = History(durable.record, durable.newest)
         self.closed = asyncio.Event()
-        self._estimator = estimator
-        self._thread = thread
-        self._loop = asyncio.get_running_loop()
-
-    @classmethod
-    async def start(cls, build: Callable[[], Estimator]) -> Self:
-        thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="estimator")
-        try:
-            return cls(await asyncio.wrap_future(thread.submit(build)), thread)
-        except BaseException:
-            thread.shutdown(wait=False)
-            raise
+        self._durable = durable
+        self._observe = observe
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="estimator")
+        self._queued = 0
 
     @property
     def backend(self) -> str:
-        return self._estimator.backend
+        return self._durable.estimator.backend if self._durable.estimator else "serial"
 
-    async def submit(self, samples: Sequence[Sample]) -> list[Estimate]:
+    @property
+    def failure(self) -> str | None:
+        """Why it could not be restored."""
+        return self._durable.failure
+
+    @property
+    def farewell(self) -> Refusal | None:
+        """Why it takes no more work."""
+        ending = self._durable.interruption
+        return ending and Refusal(str(ending), ending.code)
+
+    async def estimator(self) -> Estimator:
+        """To be read, not driven. This waits for a restoration, and raises Refusal if that fails."""
+        return self._durable.settled or await self._run(self._durable.load)
+
+    async def definition(self) -> Definition:
+        await self.estimator()
+        return await asyncio.to_thread(self._durable.record.definition)
+
+    async def submit(self, samples: Sequence[Sample]) -> list[Entry]:
         """Apply all of the samples or none, and give one estimate for each."""
-        if self.closed.is_set():
-            raise Refusal("The estimator has been deleted.", "unknown_estimator")
-        estimates = await asyncio.wrap_future(self._thread.submit(self._apply, samples, perf_counter()))
-        # Deferred, so that the caller sends its answer before the solve competes for the interpreter.
-        self._loop.call_soon(self._prepare_in_background)
-        return estimates
+        loop, arrived = asyncio.get_running_loop(), perf_counter()
+        answer: asyncio.Future[list[Entry]] = loop.create_future()
+
+        def apply() -> None:
+            outcome: Outcome | Exception
+            try:
+                outcome = self._unless_closed(self._durable.apply, samples, arrived)
+            except Exception as error:
+                outcome = error
+            loop.call_soon_threadsafe(self._deliver, outcome, answer)
+
+        with self._place_in_queue(len(samples) or 1):
+            self._thread.submit(apply)
+            return await answer
+
+    async def configure(self, changes: Mapping[str, Any]) -> None:
+        with self._place_in_queue(1):
+            await self._run(self._durable.configure, changes)
+
+    async def delete(self) -> None:
+        """Finish the samples already submitted, then remove the record and close."""
+
+        def delete() -> None:
+            self._durable.delete()
+            self._durable.interruption = Refusal("The estimator has been deleted.", "unknown_estimator")
+
+        await self._run(delete)
+        await self.close()
 
     async def close(self) -> None:
-        """Finish the samples already submitted, then release the estimator and its thread."""
+        """Refuse what is not yet committed, save a checkpoint, and release the estimator and its thread."""
+        if self.closed.is_set():
+            return
+        self._durable.interruption = self._durable.interruption or shutting_down()
         self.closed.set()
-        closing = self._thread.submit(self._estimator.close)
+        closing = self._thread.submit(self._durable.close)
         self._thread.shutdown(wait=False)
         await asyncio.wrap_future(closing)
 
-    def _prepare_in_background(self) -> None:
-        # Nobody needs the outcome: should the step raise, the next sample repeats it and reports that.
+    async def _run(self, work: Callable[..., Result], *arguments: object) -> Result:
+        self._check_open()
+        return await asyncio.wrap_future(self._thread.submit(self._unless_closed, work, *arguments))
+
+    def _unless_closed(self, work: Callable[..., Result], *arguments: object) -> Result:
+        self._check_open()
+        return work(*arguments)
+
+    def _check_open(self) -> None:
+        if farewell := self.farewell:
+            raise farewell
+
+    @contextmanager
+    def _place_in_queue(self, samples: int) -> Iterator[None]:
+        self._check_open()
+        if self._queued + samples > limits.MOST_QUEUED_SAMPLES:
+            raise Refusal(
+                f"{self._queued} samples are waiting for this estimator, and the limit is "
+                f"{limits.MOST_QUEUED_SAMPLES}. Wait for their answers, then send this again.",
+                "overloaded",
+            )
+        self._queued += samples
+        try:
+            yield
+        finally:
+            self._queued -= samples
+
+    def _deliver(self, outcome: Outcome | Exception, answer: asyncio.Future[list[Entry]]) -> None:
+        if isinstance(outcome, Exception):
+            if not answer.cancelled():
+                answer.set_exception(outcome)
+            return
+        # The history must be whole even if the sender has gone away.
+        if not answer.cancelled():
+            answer.set_result(outcome.answers)
+        for entry, _ in outcome.news:
+            self.history.append(entry)
+        # Deferred, so that the sender is answered before anything competes for the interpreter.
+        answer.get_loop().call_soon(self._follow_up, outcome)
+
+    def _follow_up(self, outcome: Outcome) -> None:
+        # Nobody needs the result: should the step raise, the next sample repeats it and reports that.
         if not self.closed.is_set():
-            self._thread.submit(self._estimator.prepare)
+            self._thread.submit(self._durable.prepare)
+        for _, estimate in outcome.news:
+            self._observe(estimate)
 
-    def _apply(self, samples: Sequence[Sample], arrived: float) -> list[Estimate]:
-        if len(samples) > 1:
-            self._estimator.validate(samples)
-        return [self._update(sample, arrived) for sample in samples]
 
-    def _update(self, sample: Sample, arrived: float) -> Estimate:
-        previous = self._estimator.estimate
-        self._estimator.prepare()
-        waited = perf_counter() - arrived
-        estimate = self._estimator.update(sample.time, sample.values, restart=sample.restart)
-        is_repeat = previous is not None and estimate.sequence == previous.sequence
-        if not is_repeat:
-            estimate.timing.waited_seconds = waited
-            # Recorded from here, so that the history is whole even if the sender has gone away.
-            self._loop.call_soon_threadsafe(self.history.append, estimate)
-        return estimate
+def shutting_down() -> Refusal:
+    return Refusal("The service is stopping. Send this again when it is back.", "shutting_down")

@@ -1,15 +1,44 @@
 """The records of every estimator."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-DEFAULT_RETENTION = 100_000
+from service.errors import Refusal
+from service.store.database import Database
+from service.store.record import Checkpoint, Definition, Record, as_json
+
+RETENTION_ON_DISK, RETENTION_IN_MEMORY = 100_000, 10_000
 
 
 class Store:
-    """With no folder, the database is in memory."""
+    """With no folder, nothing outlives the process. Any thread may call it."""
 
     def __init__(self, folder: Path | None = None, sync: bool = False, retention: int | None = None) -> None:
-        self.retention = retention or DEFAULT_RETENTION
+        if sync and folder is None:
+            raise Refusal("--sync has nothing to flush without --data. Give a folder, or leave it out.")
+        self._database = Database(folder, sync)
+        self._retention = retention or (RETENTION_ON_DISK if folder else RETENTION_IN_MEMORY)
+
+    def records(self) -> dict[str, Record]:
+        rows = self._database.read("SELECT id, key FROM estimators")
+        return {id: Record(self._database, key, self._retention) for id, key in rows}
+
+    def add(
+        self, id: str, definition: Definition, snapshot: Mapping[str, Any] | None, checkpoint: Checkpoint
+    ) -> Record:
+        self._database.write(
+            (
+                "INSERT INTO estimators (id, definition, snapshot) VALUES (?, ?, ?)",
+                (id, as_json(definition._asdict()), snapshot and as_json(snapshot)),
+            ),
+            (
+                "INSERT INTO checkpoints VALUES (last_insert_rowid(), ?, ?, ?)",
+                (checkpoint.sequence, as_json(checkpoint.settings), as_json(checkpoint.state)),
+            ),
+        )
+        [(key,)] = self._database.read("SELECT key FROM estimators WHERE id = ?", id)
+        return Record(self._database, key, self._retention)
 
     def close(self) -> None:
-        """Release the folder."""
+        self._database.close()

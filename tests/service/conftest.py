@@ -84,7 +84,9 @@ def reactor(http, path):
 @pytest.fixture
 def stream(server_url):
     def open_stream(path, query=""):
-        return connect(f"{server_url.replace('http', 'ws')}{path}/stream{query}", proxy=None)
+        return connect(
+            f"{server_url.replace('http', 'ws')}{path}/stream{query}", proxy=None, compression=None
+        )
 
     return open_stream
 

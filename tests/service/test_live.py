@@ -1,68 +1,193 @@
 import asyncio
+import json
 import threading
+from contextlib import closing
 from time import perf_counter
-from types import SimpleNamespace
 
 import pytest
 
-from estimator import Estimator
-from plant_models import load_model
+from estimator import Estimator, SampleError
+from service import limits
 from service.errors import Refusal
-from service.live.history import History
-from service.live.runner import Runner
+from service.live.registry import Registry
 from service.sample import Sample
+from service.store.record import Definition
+from service.store.store import Store
 
 SAMPLE = Sample(None, {"T_R": 384.0})
+REACTOR = Definition("cstr", {})
 
 
-def test_history_forgets_its_oldest_estimates():
-    history = History(capacity=3)
-    for sequence in range(1, 8):
-        history.append(SimpleNamespace(sequence=sequence))
-    assert [estimate.sequence for estimate in history.page(after=0, limit=9)] == [5, 6, 7]
-    assert [estimate.sequence for estimate in history.page(after=5, limit=1)] == [6]
+@pytest.fixture
+def store():
+    with closing(Store()) as store:
+        yield store
 
 
-def test_a_sample_waits_for_the_background_step_while_the_loop_runs_on():
-    solving, may_finish = threading.Event(), threading.Event()
+@pytest.fixture
+def run(store):
+    """Run a scenario on a registry and its one reactor."""
 
-    class HeldEstimator(Estimator):
-        def prepare(self):
-            if self.estimate is not None:
-                solving.set()
-                assert may_finish.wait(60)
-            super().prepare()
+    async def main(scenario):
+        registry = Registry({"cstr": "cstr"}, None, store)
+        try:
+            await registry.create("r", REACTOR)
+            return await scenario(registry, registry.find("r"))
+        finally:
+            await registry.close()
 
-    async def scenario():
-        runner = await Runner.start(lambda: HeldEstimator(load_model("cstr")))
-        await runner.submit([SAMPLE])
+    return lambda scenario: asyncio.run(main(scenario))
+
+
+@pytest.fixture
+def hold(monkeypatch):
+    """Make a method of Estimator wait the next time that it is called."""
+
+    def hold(name):
+        entered, release, method = threading.Event(), threading.Event(), getattr(Estimator, name)
+
+        def held(*arguments, **keywords):
+            if not entered.is_set():
+                entered.set()
+                assert release.wait(60)
+            return method(*arguments, **keywords)
+
+        monkeypatch.setattr(Estimator, name, held)
+        return entered, release
+
+    return hold
+
+
+async def refusal(work):
+    with pytest.raises(Refusal) as caught:
+        await work
+    return caught.value.code
+
+
+def states(entry):
+    return json.loads(entry.json)["states"]
+
+
+def test_a_sample_waits_for_the_solver_while_the_loop_runs_on(run, hold):
+    async def scenario(_, runner):
+        solving, release = hold("prepare")
+        sample = asyncio.create_task(runner.submit([SAMPLE]))
         assert await asyncio.to_thread(solving.wait, 60)
-        second = asyncio.create_task(runner.submit([SAMPLE]))
-        await asyncio.sleep(0)
         held_from = perf_counter()
         await asyncio.sleep(0.01)
-        assert not second.done()
+        assert not sample.done()
         held_for = perf_counter() - held_from
-        may_finish.set()
-        [estimate] = await second
-        await runner.close()
-        assert estimate.timing.waited_seconds >= held_for
+        release.set()
+        [entry] = await sample
+        assert json.loads(entry.json)["timing"]["waited_seconds"] >= held_for
 
-    asyncio.run(scenario())
+    run(scenario)
 
 
-def test_closing_finishes_submitted_samples_and_ends_the_thread():
-    async def scenario():
-        others = set(threading.enumerate())
-        runner = await Runner.start(lambda: Estimator(load_model("cstr")))
-        [thread] = set(threading.enumerate()) - others
-        submitted = asyncio.create_task(runner.submit([SAMPLE] * 3))
-        await asyncio.sleep(0)
-        await runner.close()
-        assert len(await submitted) == runner.history.sequence == 3
-        with pytest.raises(Refusal, match="deleted"):
-            await runner.submit([SAMPLE])
+def test_a_slow_creation_stalls_neither_samples_nor_other_creations(run, hold):
+    async def scenario(registry, runner):
+        building, release = hold("__init__")
+        slow = asyncio.create_task(registry.create("slow", REACTOR))
+        assert await asyncio.to_thread(building.wait, 60)
+        assert len(await runner.submit([SAMPLE])) == 1
+        assert await registry.create("quick", REACTOR)
+        assert not slow.done()
+        release.set()
+        assert await slow
+
+    run(scenario)
+
+
+def test_the_queue_and_the_number_of_estimators_are_bounded(run, monkeypatch):
+    monkeypatch.setattr(limits, "MOST_QUEUED_SAMPLES", 3)
+    monkeypatch.setattr(limits, "MOST_ESTIMATORS", 1)
+
+    async def scenario(registry, runner):
+        _, code = await asyncio.gather(runner.submit([SAMPLE] * 3), refusal(runner.submit([SAMPLE])))
+        assert code == "overloaded"
+        assert (await runner.submit([SAMPLE]))[0].sequence == 4
+        assert await refusal(registry.create("other", REACTOR)) == "too_many_estimators"
+        assert not await registry.create("r", REACTOR)
+
+    run(scenario)
+
+
+def test_deleting_finishes_submitted_samples_and_leaves_no_thread_or_row(run, store):
+    others = set(threading.enumerate())
+
+    async def scenario(registry, runner):
+        record = store.records()["r"]
+        entries, _ = await asyncio.gather(runner.submit([SAMPLE] * 3), registry.delete("r"))
+        assert len(entries) == 3
+        assert (store.records(), record.samples(after=0)) == ({}, [])
+        assert await refusal(runner.submit([SAMPLE])) == "unknown_estimator"
+
+    run(scenario)
+    for thread in set(threading.enumerate()) - others:
         thread.join(60)
-        assert not thread.is_alive()
+    assert set(threading.enumerate()) <= others
 
-    asyncio.run(scenario())
+
+def test_stopping_drops_an_unfinished_list_whole(run, store, hold):
+    async def scenario(_, runner):
+        await runner.submit([SAMPLE])
+        updating, release = hold("update")
+        unfinished = asyncio.create_task(refusal(runner.submit([SAMPLE] * 3)))
+        assert await asyncio.to_thread(updating.wait, 60)
+        stopping = asyncio.create_task(runner.close())
+        await runner.closed.wait()
+        release.set()
+        await stopping
+        assert await unfinished == "shutting_down"
+
+    run(scenario)
+    assert store.records()["r"].samples(after=0) == [SAMPLE]
+
+
+def test_a_list_that_fails_half_way_is_undone(run, monkeypatch):
+    monkeypatch.setattr(Estimator, "validate", lambda *_: None)
+
+    async def scenario(registry, runner):
+        await registry.create("twin", REACTOR)
+        await runner.submit([SAMPLE])
+        with pytest.raises(SampleError) as caught:
+            await runner.submit([Sample(None, {"T_R": 384.3}), Sample(-9.0, {})])
+        assert caught.value.index == 1
+        [entry] = await runner.submit([SAMPLE])
+        assert states(entry) == states((await registry.find("twin").submit([SAMPLE] * 2))[-1])
+
+    run(scenario)
+
+
+def test_a_full_disk_acknowledges_nothing_and_changes_nothing(run, store):
+    samples = [Sample(None, {"T_R": 384.0 + 0.01 * k}) for k in range(40)]
+
+    async def scenario(registry, runner):
+        await registry.create("twin", REACTOR)
+        expected = await registry.find("twin").submit(samples)
+        store._database.read("PRAGMA max_page_count = 1")  # SQLite raises it to the present size.
+        with pytest.raises(Refusal, match="disk is full"):
+            for sample in samples:
+                await runner.submit([sample])
+        stored = runner.history.sequence
+        assert await refusal(runner.submit(samples[stored:])) == "storage_full"
+        assert await refusal(runner.configure({"horizon": 2})) == "storage_full"
+        assert await refusal(registry.create("new", REACTOR)) == "storage_full"
+        assert (registry.ids(), len(store.records()["r"].samples(after=0))) == (["r", "twin"], stored)
+
+        store._database.read("PRAGMA max_page_count = 100000")
+        await runner.submit(samples[stored:])
+        assert list(map(states, await runner.history.page(0, 99))) == list(map(states, expected))
+
+    run(scenario)
+
+
+def test_observers_hear_of_each_new_estimate_once(run):
+    heard = []
+
+    async def scenario(registry, runner):
+        registry.observers.append(lambda id, estimate: heard.append((id, estimate.sequence)))
+        await runner.submit([Sample(0, {}), Sample(0, {}), Sample(1.2, {})])
+
+    run(scenario)
+    assert heard == [("r", 1), ("r", 2)]

@@ -162,3 +162,22 @@ def test_the_service_describes_itself(http):
     models = {model["name"]: model for model in http.get("/v1/models").json()["models"]}
     assert models.keys() == {"cstr", "column", "tclab"}
     assert list(models["cstr"]["sensors"]) == ["T_R", "T_cw"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "code", "hint"),
+    [
+        ({"horizn": 3}, "invalid_settings", "horizon"),
+        ({"horizon": 2, "sensors_off": ["T_RR"]}, "invalid_settings", '"T_R"'),
+        ({"workers": 2}, "invalid_settings", "workers"),
+        ([], "invalid_request", "object"),
+    ],
+)
+def test_a_bad_change_of_settings_changes_nothing(http, reactor, changes, code, hint):
+    before = http.get(reactor).json()
+    assert hint in problem(http.patch(f"{reactor}/settings", json=changes), 422, code)["detail"]
+    assert http.get(reactor).json() == before
+
+
+def test_too_long_a_list_is_refused(http, reactor):
+    assert "10000" in problem(http.post(f"{reactor}/samples", json=[{}] * 10_001), 413, "too_large")["detail"]

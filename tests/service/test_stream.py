@@ -78,3 +78,14 @@ def test_a_bad_handshake_gets_a_problem(reactor, stream, suffix, query, code):
     with pytest.raises(InvalidStatus) as refusal, stream(reactor + suffix, query):
         pass
     assert json.loads(refusal.value.response.body)["code"] == code
+
+
+def test_a_stalled_reader_delays_nobody_and_misses_nothing(http, path, stream):
+    # Long names make the estimates far outgrow the sockets' buffers.
+    sensors = {f"gauge_{k}_{'x' * 90}": {"measures": "level", "sd": 1} for k in range(100)}
+    model = {"states": {"level": {"process_sd": 1}}, "derivatives": {"level": "0"}, "sensors": sensors}
+    http.put(path, json={"model": model, "settings": {"sample_time": 1, "horizon": 1}}).raise_for_status()
+    with stream(path) as stalled:
+        for _ in range(10):
+            assert len(http.post(f"{path}/samples", json=[{}] * 100).json()) == 100
+        assert [message["sequence"] for message in receive(stalled, 1000)] == list(range(1, 1001))

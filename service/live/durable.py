@@ -1,0 +1,192 @@
+"""An estimator whose every change is stored before anyone hears of it."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from time import perf_counter
+from typing import Any, NamedTuple, Self
+
+from estimator import Estimate, Estimator, SampleError, SettingsError
+from estimator.settings import resolve_settings
+from estimator.workers import Pool
+from plant_models import load_model
+from plant_models.snapshot import from_snapshot, to_snapshot
+from service.errors import Refusal
+from service.sample import Sample
+from service.store.record import Checkpoint, Definition, Entry, Record, as_json
+from service.store.store import Store
+
+SAMPLES_PER_CHECKPOINT = 50
+
+logger = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    answers: list[Entry]  # one for each sample
+    news: list[tuple[Entry, Estimate]]  # those that were not repeats
+
+
+class DurableEstimator:
+    """The record is the truth, and the estimator is a working copy of it. One thread at a time.
+
+    A sample is estimated first and then committed with its estimate, so the record holds only what worked. If
+    either fails, the copy is rebuilt from the record, just as after a restart.
+    """
+
+    def __init__(
+        self, id: str, record: Record, pool: Pool | None, estimator: Estimator | None = None
+    ) -> None:
+        self.record = record
+        self.estimator = estimator
+        self.settled = estimator  # The same, but None while it may show settings that are not stored.
+        self.newest = record.newest()
+        self.failure: str | None = None  # why it cannot be restored
+        self.interruption: Refusal | None = None  # Another thread sets it to cut a list short.
+        self._id, self._pool = id, pool
+        self._in_step = estimator is not None
+        self._checkpointed = 0
+
+    @classmethod
+    def create(
+        cls, id: str, definition: Definition, source: str | Mapping[str, Any], store: Store, pool: Pool | None
+    ) -> Self:
+        model = load_model(source)
+        resolve_settings(model, definition.settings)  # `workers` is a keyword below, but not a setting
+        snapshot = to_snapshot(model) if isinstance(source, str) else None
+        estimator = Estimator(model, workers=pool or 0, **definition.settings)
+        try:
+            return cls(id, store.add(id, definition, snapshot, _checkpoint(estimator)), pool, estimator)
+        except BaseException:
+            estimator.close()
+            raise
+
+    def load(self) -> Estimator:
+        """The estimator, in step with the record."""
+        if not self._in_step and self.failure is None:
+            try:
+                self._rebuild()
+            except Refusal:
+                raise  # Storage may come back.
+            except Exception as error:  # Whatever is wrong with this record, the others must run.
+                self.failure = (
+                    f'Estimator "{self._id}" could not be restored: {str(error).rstrip(".")}. '
+                    "Its history can still be read. Put back a backup, or delete it and create it again."
+                )
+                self.settled = None
+                logger.error("%s", self.failure)
+        if self.failure:
+            raise Refusal(self.failure, "estimator_failed")
+        assert self.estimator is not None
+        return self.estimator
+
+    def apply(self, samples: Sequence[Sample], arrived: float) -> Outcome:
+        """Take in all of the samples or none."""
+        estimator = self._load_for_writing()
+        if len(samples) > 1:
+            estimator.validate(samples)
+        before, self._in_step = estimator.estimate, False
+        try:
+            return self._update_and_commit(estimator, samples, arrived)
+        except SampleError:
+            self._in_step = estimator.estimate is before
+            raise
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        estimator = self._load_for_writing()
+        before, self._in_step = estimator.settings, False
+        try:
+            estimator.configure(**changes)
+        except SettingsError:
+            self._in_step = estimator.settings is before
+            raise
+        self.settled = None
+        self._save(estimator)
+        self.settled, self._in_step = estimator, True
+
+    def prepare(self) -> None:
+        """The work between samples."""
+        if self.estimator and self._in_step:
+            self._in_step = False
+            self.estimator.prepare()
+            self._in_step = True
+            self._checkpoint_after(SAMPLES_PER_CHECKPOINT)
+
+    def delete(self) -> None:
+        self.record.delete()
+        self._in_step = False
+
+    def close(self) -> None:
+        try:
+            self._checkpoint_after(1)
+        finally:
+            if self.estimator:
+                self.estimator.close()
+
+    @property
+    def _sequence(self) -> int:
+        return self.newest.sequence if self.newest else 0
+
+    def _load_for_writing(self) -> Estimator:
+        if self.estimator and not (self._in_step or self.failure):
+            self.record.check_room()  # While the disk stays full, refuse without a rebuild each time.
+        return self.load()
+
+    def _update_and_commit(self, estimator: Estimator, samples: Iterable[Sample], arrived: float) -> Outcome:
+        outcome, rows, newest = Outcome([], []), [], self.newest
+        for index, sample in enumerate(samples):
+            if self.interruption:
+                raise Refusal(str(self.interruption), self.interruption.code)
+            estimator.prepare()
+            waited = perf_counter() - arrived
+            try:
+                estimate = estimator.update(sample.time, sample.values, restart=sample.restart)
+            except SampleError as error:  # A fallback can shorten the window after a list was checked.
+                error.index = index or None
+                raise
+            if newest is None or estimate.sequence > newest.sequence:
+                estimate.timing.waited_seconds = waited
+                newest = Entry(estimate.sequence, as_json(estimate.to_dict()))
+                rows.append((sample, newest))
+                outcome.news.append((newest, estimate))
+            outcome.answers.append(newest)
+        self.record.append(rows)
+        self.newest, self._in_step = newest, True
+        return outcome
+
+    def _checkpoint_after(self, samples: int) -> None:
+        if self.estimator and self._in_step and self._sequence - self._checkpointed >= samples:
+            with suppress(Refusal):  # The samples are safe without it, and the next one tries again.
+                self._save(self.estimator)
+
+    def _save(self, estimator: Estimator) -> None:
+        self.record.save(_checkpoint(estimator))
+        self._checkpointed = self._sequence
+
+    def _rebuild(self) -> None:
+        record = self.record
+        if self.estimator:
+            self.estimator.close()
+            model = self.estimator.model
+        elif snapshot := record.snapshot():
+            model = from_snapshot(snapshot)
+        elif isinstance(document := record.definition().model, Mapping):
+            model = load_model(document)
+        else:
+            raise ValueError("its model is missing")
+        checkpoint = record.checkpoint()
+        self.estimator = estimator = Estimator(model, workers=self._pool or 0, **checkpoint.settings)
+        estimator.restore(checkpoint.state)
+        for sample in record.samples(after=checkpoint.sequence):
+            estimator.update(sample.time, sample.values, restart=sample.restart)
+        if _sequence_of(estimator) != self._sequence:
+            raise ValueError(f"its samples lead to sequence {_sequence_of(estimator)}, not {self._sequence}")
+        self.settled, self._checkpointed, self._in_step = estimator, checkpoint.sequence, True
+
+
+def _checkpoint(estimator: Estimator) -> Checkpoint:
+    settings = estimator.settings.model_dump(mode="json")
+    return Checkpoint(_sequence_of(estimator), settings, estimator.checkpoint())
+
+
+def _sequence_of(estimator: Estimator) -> int:
+    return estimator.estimate.sequence if estimator.estimate else 0

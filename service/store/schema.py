@@ -1,0 +1,29 @@
+"""The tables. Databases outlive releases, so never edit a migration: add one."""
+
+# MIGRATIONS[n] takes a database from version n to n + 1. The version is in a table, so that a dump holds it.
+MIGRATIONS = (
+    """
+    CREATE TABLE schema_version (version INTEGER NOT NULL);
+    INSERT INTO schema_version VALUES (0);
+    CREATE TABLE estimators (
+        key INTEGER PRIMARY KEY AUTOINCREMENT,
+        id TEXT NOT NULL UNIQUE,
+        definition TEXT NOT NULL,
+        snapshot TEXT
+    );
+    CREATE TABLE checkpoints (
+        estimator INTEGER PRIMARY KEY REFERENCES estimators ON DELETE CASCADE,
+        sequence INTEGER NOT NULL,
+        settings TEXT NOT NULL,
+        state TEXT NOT NULL
+    );
+    CREATE TABLE samples (
+        estimator INTEGER NOT NULL REFERENCES estimators ON DELETE CASCADE,
+        sequence INTEGER NOT NULL,
+        sample TEXT NOT NULL,
+        estimate TEXT NOT NULL,
+        PRIMARY KEY (estimator, sequence)
+    );
+    CREATE TABLE write_test (filler BLOB);
+    """,
+)
