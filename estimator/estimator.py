@@ -11,6 +11,7 @@ import numpy as np
 from estimator.checkpoint import VERSION, Memory
 from estimator.errors import SampleError, SettingsError
 from estimator.estimate import Estimate, Names, Timing
+from estimator.footprint import fit_to_limits
 from estimator.intake.clock import Clock, Time
 from estimator.intake.samples import TIME, SampleRows
 from estimator.modelling.plant import Plant
@@ -163,6 +164,7 @@ class Estimator:
     def _start(self, overrides: dict[str, object]) -> None:
         settings = resolve_settings(self.model, overrides)
         plant = Plant(self.model, settings)
+        settings = fit_to_limits(plant, settings)
         if self.model is not _rehearsal_model():
             _rehearse()
         self._tracker = Tracker(plant, self._rows, settings, self._workers)

@@ -23,13 +23,10 @@ import casadi
 from casadi import SX
 
 from plant_models.errors import ModelError
+from plant_models.limits import MAX_BRANCH_OPERATIONS, MAX_DEPTH, MAX_LENGTH, Budget
 from plant_models.model import NAME
 from plant_models.piecewise import choose, interpolate
 from plant_models.suggestions import did_you_mean
-
-MAX_LENGTH = 100_000
-MAX_DEPTH = 50
-MAX_BRANCH_OPERATIONS = 20_000  # A conditional copies its branches, so chains of them can grow exponentially.
 
 TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<keyword>(?:if|else)\b)|(?P<name>{NAME})"
@@ -83,21 +80,23 @@ class Expression:
             this.text for this, after in pairwise(self.tokens) if this.kind == "name" and after.text != "("
         ]
 
-    def build(self, scope: Mapping[str, SX]) -> SX:
-        return _Parser(self.place, self.tokens, scope).parse()
+    def build(self, scope: Mapping[str, SX], budget: Budget) -> SX:
+        return _Parser(self.place, self.tokens, scope, budget).parse()
 
 
 class _Parser:
-    def __init__(self, place: str, tokens: list[Token], scope: Mapping[str, SX]) -> None:
+    def __init__(self, place: str, tokens: list[Token], scope: Mapping[str, SX], budget: Budget) -> None:
         self.place = place
         self.remaining = tokens[::-1]
         self.scope = scope
+        self.budget = budget
         self.depth = 0
 
     def parse(self) -> SX:
         value = self.expression()
         if self.remaining[-1].kind != "end":
             raise self.unexpected("an operator")
+        self.budget.spend(self.place, value)
         return value
 
     def expression(self) -> SX:
@@ -108,7 +107,7 @@ class _Parser:
         self.expect("else")
         with self.nested():
             other = self.expression()
-        if casadi.n_nodes(casadi.vertcat(condition, value, other)) > MAX_BRANCH_OPERATIONS:
+        if self.budget.spend(self.place, casadi.vertcat(condition, value, other)) > MAX_BRANCH_OPERATIONS:
             raise ModelError(
                 f"{self.place} has a conditional of over {MAX_BRANCH_OPERATIONS} operations. "
                 "Move what its branches share outside it."

@@ -32,7 +32,8 @@ class Model:
         if not isinstance(name, str) or not name:
             raise ModelError(f"{self.source}: name must be text in quotes, not {reprlib.repr(name)}.")
         if not isinstance(time_unit, str) or time_unit not in SECONDS_PER_UNIT:
-            hint = did_you_mean(str(time_unit), SECONDS_PER_UNIT)
+            time_unit = time_unit if isinstance(time_unit, str) else reprlib.repr(time_unit)
+            hint = did_you_mean(time_unit, SECONDS_PER_UNIT)
             raise ModelError(f'{self.source}: time_unit "{time_unit}" is unknown.{hint}')
         self.name = name
         self.time_unit = time_unit
@@ -47,6 +48,7 @@ class Model:
         self.unused_definitions: list[str] = []  # only a model file can tell
         self.t = SX.sym("t")
         self._symbols = {"t": self.t}
+        self._hashes = {self.t.element_hash()}  # of the symbols: a name alone could be another model's
         self._tables: dict[str, str] = {}  # name -> the table that declares it; sensors are apart
         self._starts: dict[str, SX] = {}
         self._rates: dict[str, SX] = {}
@@ -158,6 +160,7 @@ class Model:
 
     def _new_symbol(self, table: str, name: str) -> SX:
         self._tables[name], self._symbols[name] = table, SX.sym(name)
+        self._hashes.add(self._symbols[name].element_hash())
         self._equations = None
         return self._symbols[name]
 
@@ -190,8 +193,7 @@ class Model:
         if expression.is_constant() and not math.isfinite(float(expression)):
             raise ModelError(f"{place} comes to {float(expression)}. Make it a finite number.")
         for symbol in casadi.symvar(expression):
-            own = self._symbols.get(symbol.name())
-            if own is None or own.element_hash() != symbol.element_hash():
+            if symbol.element_hash() not in self._hashes:
                 raise ModelError(
                     f'{place} uses a symbol "{symbol}" from outside this model. '
                     "Use the symbols that its methods return."
@@ -199,11 +201,12 @@ class Model:
         return expression
 
     def _at_parameter_values(self, place: str, expression: SX) -> float:
-        for symbol in casadi.symvar(expression):
+        symbols = casadi.symvar(expression)
+        for symbol in symbols:
             if symbol.name() not in self.parameters:
                 raise ModelError(f'{place} depends on "{symbol}". Use only numbers and parameters there.')
-            expression = casadi.substitute(expression, symbol, SX(self.parameters[symbol.name()].value))
-        return float(casadi.evalf(expression))
+        values = casadi.DM([self.parameters[symbol.name()].value for symbol in symbols])
+        return float(casadi.Function("start", [casadi.vertcat(SX(0, 1), *symbols)], [expression])(values))
 
     def _check_complete(self) -> None:
         for table, records in (("states", self.states), ("sensors", self.sensors)):

@@ -10,6 +10,7 @@ from casadi import SX
 
 from plant_models.errors import ModelError
 from plant_models.expressions import Expression
+from plant_models.limits import Budget, check_equations, check_tables
 from plant_models.model import Model
 from plant_models.suggestions import did_you_mean
 
@@ -33,6 +34,7 @@ def read_model(document: Mapping[str, Any], default_name: str, source: str | Non
         if key not in KEYS:
             raise ModelError(f'{model.source}: has the unknown key "{key}".{did_you_mean(str(key), KEYS)}')
     _Reader(model, document).read()
+    check_equations(model.source, model.equations())
     return model
 
 
@@ -40,6 +42,8 @@ class _Reader:
     def __init__(self, model: Model, document: Mapping[str, Any]) -> None:
         self.model = model
         self.tables = {name: self.table(name, document.get(name, {})) for name in TABLES}
+        check_tables(model.source, self.tables)
+        self.budget = Budget()
         self.scope = {"t": model.t}
         self.mentioned: set[str] = set()
         self.definitions = {
@@ -90,7 +94,7 @@ class _Reader:
                         raise ModelError(
                             f'{initial.place} depends on "{used}". Use only numbers and parameters there.'
                         )
-                fields["initial"] = initial.build(self.scope)
+                fields["initial"] = initial.build(self.scope, self.budget)
             self.scope[name] = self.model.state(name, **fields)
 
     def definition_order(self) -> list[str]:
@@ -107,10 +111,12 @@ class _Reader:
             ) from None
 
     def define(self, name: str) -> None:
-        self.scope[name] = self.model.definition(name, self.definitions.pop(name).build(self.scope))
+        self.scope[name] = self.model.definition(
+            name, self.definitions.pop(name).build(self.scope, self.budget)
+        )
 
     def build(self, place: str, text: object) -> SX:
-        return self.parse(place, text).build(self.scope)
+        return self.parse(place, text).build(self.scope, self.budget)
 
     def parse(self, place: str, text: object) -> Expression:
         place = f"{self.model.source}: {place}"

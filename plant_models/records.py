@@ -8,16 +8,18 @@ from typing import Annotated, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from plant_models.errors import ModelError
+from plant_models.limits import MAX_MAGNITUDE
 from plant_models.suggestions import did_you_mean
 
-NonNegative = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
+Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE)]
 
 REQUIREMENTS = {
     "float_type": "a number",
     "finite_number": "a finite number",
     "greater_than": "above 0",
     "greater_than_equal": "0 or more",
+    "less_than_equal": f"at most {MAX_MAGNITUDE:g}",
     "bool_type": "true or false",
     "string_type": "text in quotes",
     "too_short": "one or more numbers",
@@ -62,6 +64,8 @@ class Bounded(Record):
     def check_start(self, place: str, start: float) -> None:
         if not math.isfinite(start):
             raise ModelError(f"{place} comes to {start}. Make it a finite number.")
+        if abs(start) > MAX_MAGNITUDE:
+            raise ModelError(f"{place} is {start:g}, and the limit is {MAX_MAGNITUDE:g}. Use a larger unit.")
         if not self.min <= start <= self.max:
             raise ModelError(
                 f"{place} is {start:g}, outside the bounds [{self.min:g}, {self.max:g}]. "
@@ -101,6 +105,12 @@ class Sensor(Bounded):
     loss: str | None = None
     loss_constants: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
     column: str | None = None
+
+    @model_validator(mode="after")
+    def _precision_is_finite(self) -> Self:
+        if self.sd and self.sd < 1 / MAX_MAGNITUDE:
+            raise ValueError(f"has sd = {self.sd:g}, and the least is {1 / MAX_MAGNITUDE:g}. Raise it.")
+        return self
 
     @field_validator("loss_constants", mode="before")
     @classmethod

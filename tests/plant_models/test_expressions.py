@@ -10,13 +10,14 @@ from pytest import approx
 
 from plant_models import ModelError
 from plant_models.expressions import Expression
+from plant_models.limits import Budget
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 X = casadi.SX.sym("x")
 
 
 def build(text):
-    return Expression("here", text).build({"x": X})
+    return Expression("here", text).build({"x": X}, Budget())
 
 
 def at(expression, x):
@@ -59,7 +60,7 @@ def test_values(text, expected):
 
 @pytest.mark.parametrize("name", ["lambda", "in", "in_flow", "gamma", "E", "I", "iffy", "else_", "min", "τ"])
 def test_ordinary_names(name):
-    assert at(Expression("here", f"min(2*{name}, 9)").build({name: X}), 3) == 6
+    assert at(Expression("here", f"min(2*{name}, 9)").build({name: X}, Budget()), 3) == 6
 
 
 def combine(left, symbol, right):
