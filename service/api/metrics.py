@@ -83,9 +83,7 @@ class Metrics(Collector):
                 "asmhe_pool_up", "1 while the pool is up, or else 0.", self._pool.epoch > 0
             )
             yield CounterMetricFamily(
-                "asmhe_pool_failures",
-                "Times that the pool was lost or could not be reached.",
-                self._pool.failures,
+                "asmhe_pool_failures", "Times that a working pool was lost.", self._pool.failures
             )
 
     def _collect_estimators(self) -> Iterator[Metric]:
