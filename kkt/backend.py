@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from kkt.problem import SolveError
 
+TINY_STEP = 1e-5
+
 
 class Merit(NamedTuple):
     objective: float  # with the barrier
@@ -13,11 +15,17 @@ class Merit(NamedTuple):
 class Direction(NamedTuple):
     slope: float  # of the objective along the step
     decrement: float  # sum |residual * step|: for a likelihood, the step's square in standard deviations
-    size: float  # the largest step of a variable over its scale
+    largest_move: float  # of a variable, over its scale
+    backward_error: float  # of the equations; only measured for a tiny step
     complementarity: float
     primal_limit: float  # the longest step that keeps the slacks positive, at most 1
     dual_limit: float
     elapsed: float  # seconds since the solve began, on which all ranks agree
+
+    @property
+    def size(self) -> float:
+        move = self.largest_move
+        return max(move, self.backward_error) if move < TINY_STEP else move
 
     def check_time(self, seconds: float) -> None:
         if self.elapsed > seconds:

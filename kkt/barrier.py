@@ -5,7 +5,8 @@ The slack is carried beside its variable, since at an active bound it can be bel
 
 import numpy as np
 
-from kkt.compiled import Flags, Floats, Indices, kernel
+from kkt.compiled import Flags, Floats, kernel
+from kkt.evaluation.derivatives import Structure
 from kkt.problem import Layout
 
 _RELAXATION = 1e-10  # of the scale, so that a variable that is fixed on its bound still has an interior
@@ -14,9 +15,10 @@ _TO_BOUNDARY = 0.995
 
 @kernel
 def move_inside(
-    layout: Layout, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats
+    structure: Structure, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats
 ) -> None:
     """Put every variable `margin` times its scale inside its bounds, and give new bounds a multiplier."""
+    layout = structure.contents[0]
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             if bounded[k] or layout.bound_always[b]:
@@ -39,14 +41,13 @@ def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
 
 
 @kernel
-def add_stiffness(
-    layout: Layout, diagonal: Indices, iterate: Floats, stiffness: Floats, values: Floats
-) -> None:
+def add_stiffness(structure: Structure, iterate: Floats, stiffness: Floats, values: Floats) -> None:
     """Add z / s to the Hessian, and keep it for the steps that use this factor."""
+    layout, pattern = structure.contents
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             stiffness[k, b] = iterate[k, layout.forces + b] / iterate[k, layout.slacks + b]
-            values[k, diagonal[i]] += 0.5 * stiffness[k, b]
+            values[k, pattern.diagonal[i]] += 0.5 * stiffness[k, b]
 
 
 @kernel

@@ -16,6 +16,7 @@ import numpy as np
 import platformdirs
 from numba.core import event
 from numba.core.dispatcher import Dispatcher
+from numba.experimental.structref import StructRefProxy
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -48,7 +49,8 @@ def _fingerprint(module_name: str) -> str:
     imported = {
         value.__module__
         for value in vars(module).values()
-        if isinstance(value, Dispatcher) or (inspect.isclass(value) and issubclass(value, tuple))
+        if isinstance(value, Dispatcher)
+        or (inspect.isclass(value) and issubclass(value, tuple | StructRefProxy))
     }
     digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + Path(__file__).read_bytes())
     for name in sorted(imported - {module_name}):
@@ -72,7 +74,7 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: event.Event) -> None:
-        ours = compilation.data["dispatcher"].__module__.startswith(("kkt.", "estimator."))
+        ours = str(compilation.data["dispatcher"].__module__).startswith(("kkt.", "estimator."))
         if ours and not self.announced:
             self.announced = True
             log.warning("Compiling the solver for this machine. This happens once and takes up to a minute.")

@@ -2,14 +2,53 @@
 
 import numpy as np
 
-from kkt.compiled import Floats, kernel
-from kkt.evaluation.derivatives import Pattern
+from kkt.backend import TINY_STEP
+from kkt.barrier import add_barrier, complete_step
+from kkt.compiled import Flags, Floats, kernel
+from kkt.evaluation.derivatives import Pattern, Structure
 from kkt.problem import Layout, Problem
 
 
 @kernel
-def weigh_equations(pattern: Pattern, values: Floats, scale: Floats, weights: Floats) -> None:
+def measure_point(
+    structure: Structure,
+    problem: Problem,
+    scale: Floats,
+    weights: Floats,
+    barrier: float,
+    point: Floats,
+    residuals: Floats,
+) -> tuple[float, float]:
+    """Add the links and the barrier to the stages' residuals. Return the objective and the violation."""
+    layout = structure.contents[0]
+    cost, violation = _add_links(layout, problem, scale, weights, point, residuals)
+    return cost + add_barrier(layout, problem.bounded, barrier, point, residuals), violation
+
+
+@kernel
+def measure_direction(
+    structure: Structure,
+    bounded: Flags,
+    scale: Floats,
+    stiffness: Floats,
+    values: Floats,
+    barrier: float,
+    iterate: Floats,
+    residuals: Floats,
+    step: Floats,
+) -> tuple[float, float, float, float, float, float, float]:
+    """Complete the step for the bounds. Return its measures, in the order of `Direction`."""
+    layout, pattern = structure.contents
+    primal, dual, complementarity = complete_step(layout, bounded, barrier, stiffness, iterate, step)
+    slope, decrement, size = _measure_step(layout, scale, iterate, residuals, step)
+    error = _backward_error(layout, pattern, values, scale, iterate, residuals) if size < TINY_STEP else 0.0
+    return slope, decrement, size, error, complementarity, primal, dual
+
+
+@kernel
+def weigh_equations(structure: Structure, values: Floats, scale: Floats, weights: Floats) -> None:
     """Scale each equation by its largest term."""
+    pattern = structure.contents[1]
     for k in range(len(values)):
         for i in range(weights.shape[1]):
             weights[k, i] = 1e-300
@@ -20,7 +59,7 @@ def weigh_equations(pattern: Pattern, values: Floats, scale: Floats, weights: Fl
 
 
 @kernel
-def add_links(
+def _add_links(
     layout: Layout, problem: Problem, scale: Floats, weights: Floats, point: Floats, residuals: Floats
 ) -> tuple[float, float]:
     """Add the links' part of the residuals. Return the whole chain's cost and violation."""
@@ -46,7 +85,7 @@ def add_links(
 
 
 @kernel
-def measure_step(
+def _measure_step(
     layout: Layout, scale: Floats, iterate: Floats, residuals: Floats, step: Floats
 ) -> tuple[float, float, float]:
     slope = decrement = size = 0.0
@@ -62,7 +101,7 @@ def measure_step(
 
 
 @kernel
-def backward_error(
+def _backward_error(
     layout: Layout, pattern: Pattern, values: Floats, scale: Floats, iterate: Floats, residuals: Floats
 ) -> float:
     """The largest residual over its equation's terms: where a slope is unbounded, a tiny step

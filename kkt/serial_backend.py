@@ -7,14 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from kkt.backend import Direction, Merit
-from kkt.barrier import add_barrier, add_stiffness, complete_step, move_inside
+from kkt.barrier import add_stiffness, move_inside
 from kkt.compiled import Floats
-from kkt.evaluation.derivatives import Derivatives
+from kkt.evaluation.derivatives import Derivatives, structure_of
 from kkt.linear.newton_system import NewtonSystem
-from kkt.measures import add_links, backward_error, measure_step, move, weigh_equations
+from kkt.measures import measure_direction, measure_point, move, weigh_equations
 from kkt.problem import Layout, Problem, SolveError
-
-_TINY_STEP = 1e-5
 
 
 class SerialBackend:
@@ -22,6 +20,7 @@ class SerialBackend:
 
     def __init__(self, layout: Layout, derivatives: Derivatives, system: NewtonSystem | None = None) -> None:
         self._layout, self._derivatives = layout, derivatives
+        self._structure = structure_of(layout, derivatives.pattern)
         self.system = system or NewtonSystem(layout, derivatives.pattern)
         self._residuals: Floats
         self._trial_residuals: Floats
@@ -33,7 +32,7 @@ class SerialBackend:
         self._problem, self._scale, self._loaded = problem, scale, time.monotonic()
         self.enter(0, problem.entry_covariance)
         self.iterate, self._trial = start.copy(), np.empty_like(start)
-        move_inside(self._layout, problem.bounded, scale, barrier, margin, self.iterate)
+        move_inside(self._structure, problem.bounded, scale, barrier, margin, self.iterate)
 
     def enter(self, first: int, covariance: Floats) -> None:
         """Let later factors start at this stage, from this covariance."""
@@ -46,7 +45,7 @@ class SerialBackend:
             point[:, layout.duals : layout.links] = 0.0
         self._derivatives.matrices(point, self._problem.data, self._values)
         if bounds:
-            add_stiffness(layout, pattern.diagonal, point, self._stiffness, self._values)
+            add_stiffness(self._structure, point, self._stiffness, self._values)
         if regularisation:
             leading = slice(layout.interior)
             self._values[:, pattern.diagonal[leading]] += 0.5 * regularisation / self._scale[leading] ** 2
@@ -59,7 +58,7 @@ class SerialBackend:
         return excess
 
     def evaluate(self, barrier: float) -> Merit:
-        weigh_equations(self._derivatives.pattern, self._values, self._scale, self._weights)
+        weigh_equations(self._structure, self._values, self._scale, self._weights)
         merit = self._evaluate(self.iterate, barrier, self._residuals)
         if not math.isfinite(merit.objective + merit.violation):
             self._check(self._check_equations)
@@ -67,22 +66,12 @@ class SerialBackend:
         return merit
 
     def direction(self, barrier: float, restoring: bool = False) -> Direction:
-        layout, step, iterate, residuals = self._layout, self._step, self.iterate, self._residuals
         if restoring:
-            residuals[:, : layout.duals] = 0.0
-        self.system.solve(residuals, step)
-        primal, dual, complementarity = complete_step(
-            layout, self._problem.bounded, barrier, self._stiffness, iterate, step
-        )
-        slope, decrement, size = measure_step(layout, self._scale, iterate, residuals, step)
-        error, pattern = 0.0, self._derivatives.pattern
-        if size < _TINY_STEP:
-            error = backward_error(layout, pattern, self._values, self._scale, iterate, residuals)
-        elapsed = time.monotonic() - self._loaded
-        found, error = self._combine(
-            Direction(slope, decrement, size, complementarity, primal, dual, elapsed), error
-        )
-        return found._replace(size=error) if found.size < min(error, _TINY_STEP) else found
+            self._residuals[:, : self._layout.duals] = 0.0
+        self.system.solve(self._residuals, self._step)
+        fixed = self._structure, self._problem.bounded, self._scale, self._stiffness, self._values, barrier
+        measures = measure_direction(*fixed, self.iterate, self._residuals, self._step)
+        return Direction(*measures, time.monotonic() - self._loaded)
 
     def move(self, primal_length: float, dual_length: float) -> None:
         layout = self._layout
@@ -115,14 +104,13 @@ class SerialBackend:
         self._stiffness = np.empty((stages, layout.end - layout.slacks))
 
     def _evaluate(self, point: Floats, barrier: float, residuals: Floats) -> Merit:
-        layout, problem = self._layout, self._problem
-        self._derivatives.residuals(point, problem.data, residuals)
-        cost, violation = add_links(layout, problem, self._scale, self._weights, point, residuals)
-        return Merit(cost + add_barrier(layout, problem.bounded, barrier, point, residuals), violation)
+        self._derivatives.residuals(point, self._problem.data, residuals)
+        return Merit(
+            *measure_point(
+                self._structure, self._problem, self._scale, self._weights, barrier, point, residuals
+            )
+        )
 
     def _check(self, work: Callable[[], None]) -> None:
         """Do something that may raise SolveError."""
         work()
-
-    def _combine(self, direction: Direction, error: float) -> tuple[Direction, float]:
-        return direction, error

@@ -23,9 +23,9 @@ class Guess(NamedTuple):
 
     def followed_by(self, time: float, row: Floats) -> "Guess":
         keep = self.times.searchsorted(time)
-        return Guess(
-            np.concatenate((self.times[:keep], (time,))), np.concatenate((self.rows[:keep], row[None]))
-        )
+        times = np.empty(keep + 1)
+        times[:keep], times[keep] = self.times[:keep], time
+        return Guess(times, np.concatenate((self.rows[:keep], row[None])))
 
 
 class SolvedWindow(NamedTuple):

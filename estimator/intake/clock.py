@@ -30,9 +30,9 @@ class Clock(NamedTuple):
     newest: float | str = 0.0  # as the caller writes it
 
     def place(self, given: Time, restart: bool) -> tuple[Placement, "Clock"]:
+        settings, times = self.settings, self.times
         if restart not in (True, False):
             raise SampleError(f"restart is {reprlib.repr(restart)}. Give true or false.")
-        settings, times = self.settings, self.times
         time, origin, label = self._read(given)
         tolerance = 1e-6 * settings.sample_time + 4 * math.ulp(time)
         if tolerance > 0.1 * settings.sample_time:

@@ -11,6 +11,7 @@ import numpy as np
 from estimator.background.covariance import lower_root, posterior_root, standard_deviations
 from estimator.online.readout import Linearisation
 from kkt.compiled import Floats, kernel
+from kkt.handle import Handle
 from kkt.linear.dense import copy_into, divide_by_lower, multiply, multiply_by_transpose, transpose_multiply
 
 
@@ -44,8 +45,25 @@ class Spreads(NamedTuple):
     variances: Floats  # of x and z, if every reading counts in full
 
 
+Response = Handle[tuple[Gains, Spreads]]
+
+
 @kernel
-def find_gains(
+def find_response(
+    line: Linearisation,
+    covariance: Floats,
+    spread: Floats,
+    watched: Watched,
+    lower: Floats,
+    upper: Floats,
+    precisions: Floats,
+) -> Response:
+    spreads = _find_spreads(line, spread, precisions)
+    return Handle((_find_gains(line, covariance, watched, lower, upper, precisions), spreads))
+
+
+@kernel
+def _find_gains(
     line: Linearisation,
     covariance: Floats,
     watched: Watched,
@@ -79,7 +97,7 @@ def find_gains(
 
 
 @kernel
-def find_spreads(line: Linearisation, covariance: Floats, precisions: Floats) -> Spreads:
+def _find_spreads(line: Linearisation, covariance: Floats, precisions: Floats) -> Spreads:
     nx, nz, ny = len(covariance), line.remedies.shape[1], len(precisions)
     slopes = _reading_slopes(line, precisions, nx)
     reach, spread = np.empty_like(slopes), np.empty((ny, ny))

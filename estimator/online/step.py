@@ -9,7 +9,7 @@ from estimator.background.outlook import Outlook
 from estimator.health import SensorHealth, screen
 from estimator.modelling.plant import Plant
 from estimator.online.correction import correct
-from estimator.online.gains import Gains, Spreads, find_gains, find_spreads
+from estimator.online.gains import Response, find_response
 from estimator.online.linearity import PROBES, is_nearly_linear, place_probes
 from estimator.online.readout import Linearisation, Readout
 from estimator.online.reweighting import widen
@@ -31,8 +31,7 @@ class Expectation(NamedTuple):
     known: Floats  # t and u, in a row for each probe
     is_defined: bool  # whether the model could be evaluated there
     line: Linearisation
-    gains: Gains
-    spreads: Spreads
+    response: Response
     belief: Belief
     force: Floats  # on the state: the multiplier of its link
     screening: Floats
@@ -75,13 +74,12 @@ class OnlineStep:
         """Fill in the expectation's belief, force and screening. False if they are only fit to
         start a solve.
         """
-        outlook, known, is_defined, line, gains, spreads, (values, sds, weights), force, screening = expected
+        outlook, known, is_defined, line, response, (values, sds, weights), force, screening = expected
         health, outputs = self._health, self._outputs
         settled = _answer(
             line.values,
             line.slopes,
-            gains,
-            spreads,
+            response,
             outlook.noise,
             readings,
             health.facts,
@@ -113,21 +111,18 @@ class OnlineStep:
         self, outlook: Outlook, known: Floats, is_defined: bool, line: Linearisation
     ) -> Expectation:
         plant = self._plant
-        spreads = find_spreads(line, outlook.spread, self._precisions)
-        gains = find_gains(
-            line, outlook.covariance, outlook.watched, plant.lower, plant.upper, self._precisions
+        response = find_response(
+            line,
+            outlook.covariance,
+            outlook.spread,
+            outlook.watched,
+            plant.lower,
+            plant.upper,
+            self._precisions,
         )
         belief = Belief(np.empty(len(line.values)), np.empty(self._y), np.zeros(plant.ny))
         return Expectation(
-            outlook,
-            known,
-            is_defined,
-            line,
-            gains,
-            spreads,
-            belief,
-            np.empty(plant.nx),
-            np.empty((3, plant.ny)),
+            outlook, known, is_defined, line, response, belief, np.empty(plant.nx), np.empty((3, plant.ny))
         )
 
     def _flat(self, outlook: Outlook, readings: Floats) -> Linearisation:
@@ -139,17 +134,14 @@ class OnlineStep:
 
 
 def _known(time: float, inputs: Floats) -> Floats:
-    known = np.empty((PROBES, 1 + len(inputs)))
-    known[:, 0], known[:, 1:] = time, inputs
-    return known
+    return np.array([[time, *inputs.tolist()]]).repeat(PROBES, axis=0)
 
 
 @kernel
 def _answer(
     prior: Floats,
     slopes: Floats,
-    gains: Gains,
-    spreads: Spreads,
+    response: Response,
     noise: Floats,
     readings: Floats,
     facts: Floats,
@@ -163,6 +155,7 @@ def _answer(
     probes: Floats,
     outputs: Floats,
 ) -> bool:
+    gains, spreads = response.contents
     screen(facts, record, readings, prior[len(sds) :], spreads.innovation_sds, screening)
     settled = correct(gains, slopes, readings, screening, shapes, values, weights, force)
     widen(spreads, weights, sds)

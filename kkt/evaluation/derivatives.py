@@ -5,8 +5,9 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from kkt.compiled import Floats, Indices
-from kkt.evaluation.tape import Tape, record
+from kkt.compiled import Floats, Indices, kernel
+from kkt.evaluation.tape import CompiledTape, Program, Tape, record
+from kkt.handle import Handle
 from kkt.problem import Layout, Stage, Term
 
 
@@ -21,6 +22,14 @@ class Pattern(NamedTuple):
     hessian_rows: Indices
     hessian_columns: Indices
     diagonal: Indices  # where the values hold U[i, i], for linking, free and bounded variables
+
+
+Structure = Handle[tuple[Layout, Pattern]]
+
+
+@kernel
+def structure_of(layout: Layout, pattern: Pattern) -> Structure:
+    return Handle((layout, pattern))
 
 
 class Derivatives(NamedTuple):
@@ -52,6 +61,12 @@ class Derivatives(NamedTuple):
                 record(term.inputs, term.matrices, term.gather, np.hstack(places))
             )
         return derivatives
+
+    def programs(self) -> list[list[Program]] | None:
+        """The two kinds of tape as plain arrays, or None unless all are compiled."""
+        kinds = self.residual_tapes, self.matrix_tapes
+        found = [[tape.program for tape in tapes if isinstance(tape, CompiledTape)] for tapes in kinds]
+        return found if list(map(len, found)) == list(map(len, kinds)) else None
 
     @property
     def nonzeros(self) -> int:

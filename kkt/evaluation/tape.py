@@ -28,6 +28,7 @@ from numba.extending import intrinsic
 
 from kkt.compiled import Floats, Indices, kernel, log
 from kkt.evaluation.scalar_operations import SCALAR_OPERATIONS, apply_scalar
+from kkt.handle import Handle
 
 _VECTOR = 8
 _MOST_LANES = 40  # more would push a large model's registers out of the cache
@@ -44,13 +45,18 @@ class Program(NamedTuple):
     gather: Indices  # [input, point]: a column of `first`, or -1 - a column of `second`
     scatter: Indices  # [output, point]: the column of `target` to add to
 
+
+class CompiledTape:
+    def __init__(self, program: Program) -> None:
+        self.program, self._handle = program, _handle_for(program)
+
     def add(self, first: Floats, second: Floats, target: Floats) -> None:
         """Add the outputs to `target`, for each point of each row of the two sources."""
-        run(self, first, second, target)
+        _run(self._handle, first, second, target)
 
 
 class InterpretedTape(NamedTuple):
-    """As `Program`, on CasADi's own virtual machine."""
+    """The same, on CasADi's own virtual machine."""
 
     function: casadi.Function
     gather: Indices
@@ -62,7 +68,7 @@ class InterpretedTape(NamedTuple):
         np.add.at(target.T, self.scatter, values.transpose(1, 2, 0))
 
 
-Tape = Program | InterpretedTape
+Tape = CompiledTape | InterpretedTape
 
 
 def record(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> Tape:
@@ -71,7 +77,7 @@ def record(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indi
     program = _translate(function, gather, scatter)
     if program is None:
         log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
-    return program or InterpretedTape(function, gather, scatter)
+    return CompiledTape(program) if program else InterpretedTape(function, gather, scatter)
 
 
 def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> Program | None:
@@ -131,8 +137,13 @@ _add, _subtract, _multiply, _divide = map(_packed, ("fadd", "fsub", "fmul", "fdi
 
 
 @kernel
-def run(program: Program, first: Floats, second: Floats, target: Floats) -> None:
-    code, constants, registers, gather, scatter = program
+def _handle_for(program: Program) -> Handle[Program]:
+    return Handle(program)
+
+
+@kernel
+def _run(handle: Handle[Program], first: Floats, second: Floats, target: Floats) -> None:
+    code, constants, registers, gather, scatter = handle.contents
     points = scatter.shape[1]
     total = len(first) * points
     if total == 0:

@@ -10,6 +10,7 @@ import numpy as np
 
 from kkt.compiled import Floats, Indices, kernel
 from kkt.evaluation.derivatives import Pattern
+from kkt.handle import Handle
 from kkt.linear.projection import Recipe, project, write_recipe
 from kkt.linear.sparse_lu import Pivots, choose_pivots, factor, solve, solve_transposed
 from kkt.problem import Layout, SolveError
@@ -17,12 +18,13 @@ from kkt.problem import Layout, SolveError
 _KEPT_ORDERS = 4
 
 
-class Group(NamedTuple):
-    """The stages that share a pivot order, and their factors."""
+class Order(NamedTuple):
+    """A pivot order, with all else that is the same for the stages that share it."""
 
+    layout: Layout
+    pattern: Pattern
     pivots: Pivots
-    stages: Indices
-    factors: Floats
+    recipe: Recipe
 
 
 class Condensation:
@@ -30,18 +32,19 @@ class Condensation:
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         self._layout, self._pattern = layout, pattern
-        self._orders: list[tuple[Pivots, Recipe]] = []
-        self._groups: list[Group] = []
+        self._orders: list[tuple[Handle[Order], int]] = []  # each with the size of its factors
+        self._groups: list[
+            tuple[Handle[Order], Indices, Floats]
+        ] = []  # each with its stages and their factors
 
     def factor(self, values: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each stage's S'HS, its reported rows of S, and all of the last stage's S."""
-        self._values, self._groups = values, []
-        pending = np.arange(len(values))
-        size, reported = self._layout.interior, self._layout.reported
+        layout, pattern, count, size = self._layout, self._pattern, len(values), self._layout.interior
+        self._values, self._groups, pending = values, [], np.arange(count)
         self._results = (
-            np.empty((len(values), size, size)),
-            np.empty((len(values), len(reported), size)),
-            np.empty((self._layout.duals, size)),
+            np.empty((count, size, size)),
+            np.empty((count, len(layout.reported), size)),
+            np.empty((layout.duals, size)),
         )
         for order in self._orders:
             pending = self._factor_with(*order, pending, scale)
@@ -49,8 +52,11 @@ class Condensation:
                 break
         while len(pending):
             self.check_derivatives()
-            pivots = choose_pivots(self._pattern, values[pending[0]], size, scale)
-            order = pivots, write_recipe(self._pattern, pivots, size)
+            pivots = choose_pivots(pattern, values[pending[0]], size, scale)
+            order = (
+                _handle_for(Order(layout, pattern, pivots, write_recipe(pattern, pivots, size))),
+                len(pivots.columns),
+            )
             pending, before = self._factor_with(*order, pending, scale), len(pending)
             if len(pending) == before:
                 raise SolveError("the equations are singular")
@@ -60,20 +66,19 @@ class Condensation:
     def condense(self, residuals: Floats, gradients: Floats, exits: Floats) -> None:
         """Fill in each stage's reduced gradient, and the step of its exit if du = 0."""
         for group in self._groups:
-            _condense(self._layout, self._pattern, group, self._values, residuals, gradients, exits)
+            _condense(*group, self._values, residuals, gradients, exits)
 
     def expand(self, residuals: Floats, exit_multipliers: Floats, step: Floats) -> None:
         """Complete `step`, which holds du, with the interior variables and their multipliers."""
         for group in self._groups:
-            _expand(self._layout, self._pattern, group, self._values, residuals, exit_multipliers, step)
+            _expand(*group, self._values, residuals, exit_multipliers, step)
 
-    def _factor_with(self, pivots: Pivots, recipe: Recipe, stages: Indices, scale: Floats) -> Indices:
+    def _factor_with(self, order: Handle[Order], size: int, stages: Indices, scale: Floats) -> Indices:
         """Return the stages for which these pivots are not sound."""
-        factors = np.empty((len(stages), len(pivots.columns)))
-        sound = _factor_sound_ones(pivots, stages, self._values, scale, factors)
+        factors = np.empty((len(stages), size))
+        sound = _factor_sound_ones(order, stages, factors, self._values, scale, *self._results)
         if sound:
-            self._groups.append(Group(pivots, stages[:sound], factors))
-            project(recipe, stages[:sound], self._values, factors, self._layout.reported, *self._results)
+            self._groups.append((order, stages[:sound], factors))
         return stages[sound:]
 
     def check_derivatives(self) -> None:
@@ -84,15 +89,28 @@ class Condensation:
 
 
 @kernel
+def _handle_for(order: Order) -> Handle[Order]:
+    return Handle(order)
+
+
+@kernel
 def _factor_sound_ones(
-    pivots: Pivots, stages: Indices, values: Floats, scale: Floats, factors: Floats
+    order: Handle[Order],
+    stages: Indices,
+    factors: Floats,
+    values: Floats,
+    scale: Floats,
+    hessians: Floats,
+    sensitivities: Floats,
+    last: Floats,
 ) -> int:
-    """Move the stages that could be factored to the front, and count them."""
-    sound = 0
+    """Move the stages that could be factored to the front, project them, and count them."""
+    (layout, _, pivots, recipe), sound = order.contents, 0
     for i in range(len(stages)):
         if factor(pivots, values[stages[i]], scale, factors[sound]):
             stages[sound], stages[i] = stages[i], stages[sound]
             sound += 1
+    project(recipe, stages[:sound], values, factors, layout.reported, hessians, sensitivities, last)
     return sound
 
 
@@ -110,21 +128,22 @@ def _respond(pattern: Pattern, values: Floats, residuals: Floats, step: Floats, 
 
 @kernel
 def _condense(
-    layout: Layout,
-    pattern: Pattern,
-    group: Group,
+    order: Handle[Order],
+    stages: Indices,
+    factors: Floats,
     values: Floats,
     residuals: Floats,
     gradients: Floats,
     exits: Floats,
 ) -> None:
+    layout, pattern, pivots, _ = order.contents
     equations, variables = pattern.equations, pattern.variables
     step, gradient = np.zeros(layout.duals), np.empty(layout.duals)
     multipliers = np.empty(layout.links - layout.duals)
-    for member, k in enumerate(group.stages):
-        solve(group.pivots, group.factors[member], residuals[k, layout.duals :], step)
+    for member, k in enumerate(stages):
+        solve(pivots, factors[member], residuals[k, layout.duals :], step)
         _respond(pattern, values[k], residuals[k], step, gradient)
-        solve_transposed(group.pivots, group.factors[member], gradient, multipliers)
+        solve_transposed(pivots, factors[member], gradient, multipliers)
         for at in range(len(equations)):
             if variables[at] < layout.interior:
                 gradient[variables[at]] += values[k, at] * multipliers[equations[at]]
@@ -136,25 +155,26 @@ def _condense(
 
 @kernel
 def _expand(
-    layout: Layout,
-    pattern: Pattern,
-    group: Group,
+    order: Handle[Order],
+    stages: Indices,
+    factors: Floats,
     values: Floats,
     residuals: Floats,
     exit_multipliers: Floats,
     steps: Floats,
 ) -> None:
+    layout, pattern, pivots, _ = order.contents
     equations, variables = pattern.equations, pattern.variables
     gradient, violations = np.empty(layout.duals), np.empty(layout.links - layout.duals)
-    for member, k in enumerate(group.stages):
+    for member, k in enumerate(stages):
         step = steps[k]
         for i in range(len(violations)):
             violations[i] = residuals[k, layout.duals + i]
         for at in range(len(equations)):
             if variables[at] < layout.interior:
                 violations[equations[at]] += values[k, at] * step[variables[at]]
-        solve(group.pivots, group.factors[member], violations, step)
+        solve(pivots, factors[member], violations, step)
         _respond(pattern, values[k], residuals[k], step, gradient)
         for j in range(layout.free):
             gradient[layout.exit[j]] -= exit_multipliers[k, j]
-        solve_transposed(group.pivots, group.factors[member], gradient, step[layout.duals :])
+        solve_transposed(pivots, factors[member], gradient, step[layout.duals :])

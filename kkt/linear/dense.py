@@ -144,7 +144,15 @@ def invert(matrix: Floats) -> bool:
 @kernel
 def cholesky(matrix: Floats) -> bool:
     """Overwrite the lower triangle with L, where matrix = L L'. False unless positive definite."""
-    if len(matrix) == 0:
+    if len(matrix) ** 3 <= _SMALL:
+        for i in range(len(matrix)):
+            for j in range(i + 1):
+                rest = matrix[i, j]
+                for k in range(j):
+                    rest -= matrix[i, k] * matrix[j, k]
+                matrix[i, j] = rest / matrix[j, j] if j < i else np.sqrt(rest)
+            if not matrix[i, i] > 0:
+                return False
         return True
     words = np.empty(3, np.int32)
     words[0], words[1] = _UPPER, len(matrix)
@@ -156,7 +164,13 @@ def cholesky(matrix: Floats) -> bool:
 @kernel
 def divide_by_lower(lower: Floats, rows: Floats) -> None:
     """Overwrite `rows` with inv(L) rows."""
-    if rows.size == 0:
+    if rows.size * len(rows) <= _SMALL:
+        for i in range(len(rows)):
+            for j in range(rows.shape[1]):
+                rest = rows[i, j]
+                for k in range(i):
+                    rest -= lower[i, k] * rows[k, j]
+                rows[i, j] = rest / lower[i, i]
         return
     words = np.empty(5, np.int32)
     words[0], words[1], words[2], words[3], words[4] = _RIGHT, _UPPER, _PLAIN, rows.shape[1], len(rows)

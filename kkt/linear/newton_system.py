@@ -58,9 +58,9 @@ class NewtonSystem:
         self.condensation.condense(residuals, self._gradients, self._exits)
         if self._free:
             self._free.condense(self._gradients, self._exits)
-        _fill_vectors(self._layout, residuals, self._gradients, self._exits, self._vectors)
+        _fill_vectors(self._layout.links, residuals, self._gradients, self._exits, self._vectors)
         self._sweep(self._vectors)
-        _read_vectors(self._layout, self._vectors, self._exit_multipliers, step)
+        _read_vectors(self._layout.links, self._vectors, self._exit_multipliers, step)
         if self._free:
             self._free.expand(self._gradients, self._exit_multipliers, step)
         self.condensation.expand(residuals, self._exit_multipliers, step)
@@ -88,8 +88,7 @@ class NewtonSystem:
 
     def _sweep(self, vectors: Floats) -> Floats:
         """Return the step of the chain's exit."""
-        sweep_up(self._reduction, vectors)
-        sweep_down(self._reduction, vectors)
+        _sweep_up_and_down(self._reduction, vectors)
         return vectors[-1, B]
 
     def _allocate(self, stages: int) -> None:
@@ -97,6 +96,12 @@ class NewtonSystem:
         self._vectors = self._reduction.vectors(1)
         self._gradients = np.empty((stages, self._layout.interior))
         self._exits, self._exit_multipliers = np.empty((2, stages, self._linking))
+
+
+@kernel
+def _sweep_up_and_down(reduction: Reduction, vectors: Floats) -> None:
+    sweep_up(reduction, vectors)
+    sweep_down(reduction, vectors)
 
 
 @kernel
@@ -120,20 +125,18 @@ def _fill_spans(
 
 
 @kernel
-def _fill_vectors(
-    layout: Layout, residuals: Floats, gradients: Floats, exits: Floats, vectors: Floats
-) -> None:
+def _fill_vectors(links: int, residuals: Floats, gradients: Floats, exits: Floats, vectors: Floats) -> None:
     for k in range(len(residuals)):
-        for i in range(layout.free):
-            vectors[k, B, 0, i] = (exits[k - 1, i] if k else 0.0) - residuals[k, layout.links + i]
+        for i in range(vectors.shape[3]):
+            vectors[k, B, 0, i] = (exits[k - 1, i] if k else 0.0) - residuals[k, links + i]
             vectors[k + 1, B, 0, i] = exits[k, i]
             vectors[k + 1, G, 0, i] = gradients[k, i]
 
 
 @kernel
-def _read_vectors(layout: Layout, vectors: Floats, exit_multipliers: Floats, step: Floats) -> None:
+def _read_vectors(links: int, vectors: Floats, exit_multipliers: Floats, step: Floats) -> None:
     for k in range(len(step)):
-        for i in range(layout.free):
+        for i in range(vectors.shape[3]):
             step[k, i] = vectors[k + 1, ENTRY, 0, i]
-            step[k, layout.links + i] = vectors[k, EXIT_MULTIPLIER, 0, i]
+            step[k, links + i] = vectors[k, EXIT_MULTIPLIER, 0, i]
             exit_multipliers[k, i] = vectors[k + 1, EXIT_MULTIPLIER, 0, i]

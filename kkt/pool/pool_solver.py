@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from kkt.compiled import Floats, Indices, log
-from kkt.evaluation.tape import Program
 from kkt.pool import wire
 from kkt.pool.pool import Pool
 from kkt.problem import Problem, Solution, SolveError, Stage
@@ -30,9 +29,7 @@ class PoolSolver(Solver):
         self._suits = usual_stages is None or (
             usual_stages * size * (derivatives.nonzeros + 10 * size * size) >= _WORTH_SHARING
         )
-        if not all(
-            isinstance(tape, Program) for tape in derivatives.residual_tapes + derivatives.matrix_tapes
-        ):
+        if derivatives.programs() is None:
             log.warning("The pool runs compiled models only, so this one is solved in process.")
             self._suits = False
         self._pool, self._epoch = pool, 0
@@ -87,7 +84,7 @@ class PoolSolver(Solver):
             raise _PoolDown
         if self._link is None:
             self._epoch = epoch
-            self._ask("open", self._stage.layout, self._derivatives)
+            self._ask("open", self._stage.layout, self._derivatives.pattern, self._derivatives.programs())
 
     def _ask_of_factor(self, *request: Any) -> Any:
         """Raises _PoolDown once the factor is in this process."""

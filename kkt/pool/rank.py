@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from kkt.compiled import Floats, Indices
 from kkt.evaluation.derivatives import Derivatives, Pattern
-from kkt.evaluation.tape import Program, Tape
+from kkt.evaluation.tape import CompiledTape, Program, Tape
 from kkt.pool.rank_backend import RankBackend
 from kkt.pool.team import Team
 from kkt.problem import Layout, Problem, SolveError, Stage, Term
@@ -62,10 +62,9 @@ class Rank:
         except SolveError as error:
             return (str(error), error.equation), None
 
-    def _open(self, link: int, layout: list[Any], derivatives: list[Any]) -> list[int]:
-        pattern, *tapes = derivatives
-        residuals: list[Tape] = [Program(*program) for program in tapes[0]]
-        matrices: list[Tape] = [Program(*program) for program in tapes[1]]
+    def _open(self, link: int, layout: list[Any], pattern: list[Any], tapes: list[Any]) -> list[int]:
+        residuals: list[Tape] = [CompiledTape(Program(*program)) for program in tapes[0]]
+        matrices: list[Tape] = [CompiledTape(Program(*program)) for program in tapes[1]]
         self._backends[link] = RankBackend(
             Layout(*layout), Derivatives(Pattern(*pattern), residuals, matrices)
         )

@@ -120,17 +120,7 @@ class RankBackend(SerialBackend):
             failure = team.receive(failed[0])
         raise SolveError(*failure)  # type: ignore[misc]
 
-    def _combine(self, direction: Direction, error: float) -> tuple[Direction, float]:
-        slopes, decrements, sizes, products, primals, duals, elapsed, errors = self.system.team.gather(
-            *direction, error
-        ).T.tolist()
-        combined = (
-            sum(slopes),
-            sum(decrements),
-            max(sizes),
-            max(products),
-            min(primals),
-            min(duals),
-            max(elapsed),
-        )
-        return Direction(*combined), max(errors)
+    def direction(self, barrier: float, restoring: bool = False) -> Direction:
+        table = self.system.team.gather(*super().direction(barrier, restoring))
+        ways: tuple[Callable[[list[float]], float], ...] = sum, sum, max, max, max, min, min, max
+        return Direction(*(combine(column) for combine, column in zip(ways, table.T.tolist(), strict=True)))

@@ -13,6 +13,7 @@ import pytest
 
 from estimator import Estimator, SettingsError
 from kkt import Pool, PoolSolver, Solver
+from kkt.evaluation.derivatives import Derivatives
 from kkt.pool import wire
 from plant_models import load_model
 from tests.estimator.plants import simulate, vector
@@ -117,7 +118,8 @@ def test_one_pool_serves_many_estimators_keeps_small_ones_in_process_and_frees_c
 
         def chains_held():
             with pool.connect() as link:
-                wire.send(link, ["open", chain.stage.layout, Solver(chain.stage, 1)._derivatives])
+                derivatives = Derivatives.of(chain.stage)
+                wire.send(link, ["open", chain.stage.layout, derivatives.pattern, derivatives.programs()])
                 return wire.receive(link)[1][1] - 1
 
         with Estimator(load_model("cstr"), workers=pool) as small:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from casadi import SX
 
-from kkt.evaluation.tape import InterpretedTape, Program, record
+from kkt.evaluation.tape import CompiledTape, InterpretedTape, record
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh erf fabs sign floor ceil log1p expm1 logic_not"
@@ -34,7 +34,7 @@ def test_every_operation_and_its_derivative_matches_casadi(rows):
         -a, 2 * a, a * a, 1 / a, a**2.5, 3.0, a, casadi.if_else(a > 0, casadi.log(a), b),
     )  # fmt: skip
     slopes = casadi.densify(casadi.jacobian(values, a))
-    assert isinstance(compare(casadi.vertcat(values, slopes), a, b, rows), Program)
+    assert isinstance(compare(casadi.vertcat(values, slopes), a, b, rows), CompiledTape)
 
 
 def test_an_operation_with_no_compiled_form_falls_back_and_says_so(caplog):
