@@ -28,9 +28,7 @@ class _Element(NamedTuple):
 
 
 def fit_to_limits(plant: Plant, settings: Settings) -> Settings:
-    """Return the settings, with max_gap lowered to fit unless it was given. Raises SettingsError or
-    ModelError.
-    """
+    """Return the settings, with an ordinary max_gap lowered to fit. Raises SettingsError or ModelError."""
     element = _element(plant, settings.collocation_points)
     per_interval = 1 if plant.model.discrete else settings.elements
     # The on-line step is dense in the states, the algebraics and the readings.
@@ -52,7 +50,8 @@ def fit_to_limits(plant: Plant, settings: Settings) -> Settings:
     longest = math.floor(min(intervals - settings.horizon, all_gaps / settings.horizon))
     if settings.max_gap <= longest:
         return settings
-    if "max_gap" in settings.model_fields_set:
+    # Judged by its value, since a restored estimator is given all its settings, defaults included.
+    if settings.max_gap > Settings.model_fields["max_gap"].default:
         raise SettingsError(
             f"{plant.model.source}: max_gap is {settings.max_gap:g}, but with this model and horizon the "
             f"limits on memory and arithmetic allow {longest}. Lower it, and restart after a longer gap."

@@ -1,6 +1,4 @@
-"""How large a model file or object may be. It may come from the network; a Python model has no
-such limits.
-"""
+"""How large a model file or object may be, since it may come from the network."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
