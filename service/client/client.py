@@ -28,7 +28,7 @@ class Client:
         retry_for: float = 30.0,
     ) -> None:
         """`token` is ASMHE_TOKEN by default. `timeout` and `retry_for` are in seconds."""
-        token = os.environ.get("ASMHE_TOKEN", "") if token is None else token
+        token = os.environ.get("ASMHE_TOKEN", "").strip() if token is None else token
         self._link = Link(url, token, tls, timeout, retry_for)
 
     def create(self, id: str, model: str | Mapping[str, Any], /, **settings: object) -> Description:
@@ -98,12 +98,14 @@ class Client:
         try:
             while True:
                 if (newest := self.describe(id).sequence) < after:
-                    raise _broken(id, after, f"its newest is {newest}, so it may have been replaced")
+                    raise ServiceError(
+                        f'Estimator "{id}" is at sequence {newest}, behind the stream\'s {after}, so it may '
+                        "have been replaced. Start a new stream.",
+                        "stream_ahead",
+                    )
                 with closing(self._link.messages(f"{_path(id)}/stream?after={after}")) as messages:
                     for message in messages:
                         estimate = self._link.read(Estimate, message)
-                        if estimate.sequence != after + 1:
-                            raise _broken(id, after, f"the next that it keeps is {estimate.sequence}")
                         after = estimate.sequence
                         yield estimate
                 self._link.closed.wait(FIRST_PAUSE)
@@ -128,10 +130,3 @@ def _admit_doubt(error: ServiceError) -> NoReturn:
         f"The answer was lost, so what was sent may have been applied: see the estimator's sequence. {error}",
         "outcome_unknown",
     ) from error
-
-
-def _broken(id: str, after: int, cause: str) -> ServiceError:
-    return ServiceError(
-        f'Estimator "{id}" cannot carry on from sequence {after}: {cause}. Start a new stream.',
-        "stream_broken",
-    )

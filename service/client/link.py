@@ -22,6 +22,7 @@ from service.client.retries import Setback, retry
 CONNECT_SECONDS = 5.0
 IDLE_SECONDS = 2.0  # Below the server's 5, or a request could meet a closing connection and be in doubt.
 POLL_SECONDS = 0.2  # How soon a quiet stream notices close().
+LASTING = ("estimator_failed", "too_many_estimators")  # Only an operator ends these.
 UNSENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
 
 Result = TypeVar("Result")
@@ -89,7 +90,7 @@ class Link:
         try:
             return _adapter(kind).validate_json(content)  # type: ignore[arg-type]
         except ValidationError as error:
-            raise self._foreign("answered") from error
+            raise _problem(content) or self._foreign("answered") from error
 
     def close(self) -> None:
         self.closed.set()
@@ -137,21 +138,26 @@ class Link:
         return Setback(ServiceError(message, "unreachable"), doubtful=doubtful)
 
     def _refusal(self, status: int, headers: Mapping[str, str], content: bytes) -> Exception:
-        try:
-            problem = json.loads(content)
-            error, is_ours = ServiceError(problem["detail"], problem["code"], problem.get("index")), True
-        except (ValueError, KeyError, TypeError):
-            error, is_ours = self._foreign(f"answered {status}"), False
-        if status not in (429, 502, 503, 504):
+        problem = _problem(content)
+        error = problem or self._foreign(f"answered {status}")
+        if status not in (429, 502, 503, 504) or error.code in LASTING:
             return error
         # Only the service can vouch that it did nothing: a proxy may have passed the request on.
-        return Setback(error, doubtful=not is_ours, retry_after=_seconds(headers.get("Retry-After", "0")))
+        return Setback(error, doubtful=not problem, retry_after=_seconds(headers.get("Retry-After", "0")))
 
     def _foreign(self, act: str) -> ServiceError:
         return ServiceError(f"{self.url} {act}, but not as asmhe does. Check the URL.", "unexpected_answer")
 
 
 _adapter = cache(TypeAdapter)
+
+
+def _problem(content: str | bytes) -> ServiceError | None:
+    try:
+        problem = json.loads(content)
+        return ServiceError(problem["detail"], problem["code"], problem.get("index"))
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _parse_url(url: str) -> httpx.URL:

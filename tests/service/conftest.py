@@ -27,7 +27,7 @@ def started(*arguments):
     ):
         try:
             announcement = reader.submit(process.stderr.readline).result(PATIENCE)
-            url = re.search(r"http://\S+", announcement)
+            url = re.search(r"https?://\S+", announcement)
             assert url, announcement
             process.log = reader.submit(process.stderr.read)
             yield process, url[0]
