@@ -12,10 +12,13 @@ from service import limits
 from service.errors import Refusal
 from service.live.durable import DurableEstimator, Outcome
 from service.live.history import History
+from service.live.turns import Turns
 from service.sample import Sample
 from service.store.record import Definition, Entry
 
 Result = TypeVar("Result")
+
+_TURNS = Turns()  # for the whole process, as the GIL is
 
 
 class Runner:
@@ -63,7 +66,7 @@ class Runner:
         def apply() -> None:
             outcome: Outcome | Exception
             try:
-                outcome = self._unless_closed(self._durable.apply, samples, arrived)
+                outcome = self._in_turn(self._durable.apply, samples, arrived)
             except Exception as error:
                 outcome = error
             loop.call_soon_threadsafe(self._deliver, outcome, answer)
@@ -98,11 +101,12 @@ class Runner:
 
     async def _run(self, work: Callable[..., Result], *arguments: object) -> Result:
         self._check_open()
-        return await asyncio.wrap_future(self._thread.submit(self._unless_closed, work, *arguments))
+        return await asyncio.wrap_future(self._thread.submit(self._in_turn, work, *arguments))
 
-    def _unless_closed(self, work: Callable[..., Result], *arguments: object) -> Result:
+    def _in_turn(self, work: Callable[..., Result], *arguments: object) -> Result:
         self._check_open()
-        return work(*arguments)
+        with _TURNS.take():
+            return work(*arguments)
 
     def _check_open(self) -> None:
         if farewell := self.farewell:
@@ -139,7 +143,7 @@ class Runner:
     def _follow_up(self, outcome: Outcome) -> None:
         # Nobody needs the result: should the step raise, the next sample repeats it and reports that.
         if not self.closed.is_set():
-            self._thread.submit(self._durable.prepare)
+            self._thread.submit(self._in_turn, self._durable.prepare)
         for _, estimate in outcome.news:
             self._observe(estimate)
 

@@ -191,3 +191,17 @@ def test_observers_hear_of_each_new_estimate_once(run):
 
     run(scenario)
     assert heard == [("r", 1), ("r", 2)]
+
+
+def test_a_long_solve_stalls_no_other_estimator(run, hold):
+    async def scenario(registry, runner):
+        await registry.create("other", REACTOR)
+        solving, release = hold("update")
+        slow = asyncio.create_task(runner.submit([SAMPLE]))
+        assert await asyncio.to_thread(solving.wait, 60)
+        assert len(await registry.find("other").submit([SAMPLE])) == 1
+        assert not slow.done()
+        release.set()
+        await slow
+
+    run(scenario)
