@@ -3,6 +3,7 @@
 The figures come from sparsity alone. They are rough, but known before any large array exists.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -56,6 +57,9 @@ def fit_to_limits(plant: Plant, settings: Settings) -> Settings:
             f"{plant.model.source}: max_gap is {settings.max_gap:g}, but with this model and horizon the "
             f"limits on memory and arithmetic allow {longest}. Lower it, and restart after a longer gap."
         )
+    logging.getLogger("estimator").info(
+        "%s: max_gap is lowered to %d, to fit in memory.", plant.model.name, longest
+    )
     return settings.model_copy(update={"max_gap": float(longest)})
 
 

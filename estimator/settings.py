@@ -19,7 +19,7 @@ _CHOICES = {"method": ("advanced", "full"), "loss": tuple(losses.DEFAULT_CONSTAN
 class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, extra="forbid", allow_inf_nan=False)
 
-    sample_time: Annotated[float, Field(gt=0)]
+    sample_time: Annotated[float, Field(ge=1e-30, le=1e30)]
     horizon: Annotated[int, Field(ge=1, le=10_000)] = 10
     method: Literal["advanced", "full"] = "advanced"
     loss: Literal["least_squares", "fair", "huber", "redescending"] = "fair"
@@ -27,9 +27,9 @@ class Settings(BaseModel):
     collocation_points: Annotated[int, Field(ge=1, le=9)] = 3
     elements: Annotated[int, Field(ge=1, le=1000)] = 1
     max_gap: Annotated[float, Field(ge=1, le=100_000)] = 1000.0
-    time_limit: Annotated[float, Field(gt=0)] = 60.0
-    sensor_sd: dict[str, Annotated[float, Field(gt=0)]] = {}
-    process_sd: dict[str, Annotated[float, Field(ge=0)]] = {}
+    time_limit: Annotated[float, Field(gt=0, le=86_400)] = 60.0
+    sensor_sd: dict[str, Annotated[float, Field(ge=1e-100, le=1e100)]] = {}
+    process_sd: dict[str, Annotated[float, Field(ge=0, le=1e100)]] = {}
     sensors_off: tuple[str, ...] = ()
 
 

@@ -52,7 +52,9 @@ def _steady_state(trays: int, feed_tray: int) -> Mapping[str, float]:
     plant = Simulator(_column(trays, feed_tray, start), noise=False)
     for duration in SETTLING_RUNS:
         plant.advance(duration)
-    return plant.states | plant.algebraics
+    # A tall column's ends are pure, to within the integrator's tolerance.
+    fractions = {name: min(max(x, 0.0), 1.0) for name, x in plant.states.items() if name.startswith("x_")}
+    return plant.states | fractions | plant.algebraics
 
 
 def _column(trays: int, feed_tray: int, start: Mapping[str, float]) -> Model:
