@@ -1,4 +1,4 @@
-# The service, a pool of two ranks, and a simulated distillation column. See docs/pool.md.
+# The demo of the distillation column, on a pool of two ranks. See docs/pool.md.
 
 x-container: &container
   build:
@@ -7,29 +7,26 @@ x-container: &container
   init: true
   restart: unless-stopped
   logging:
-    driver: local  # it rotates, and the plant prints for ever
+    driver: local  # it rotates, and the demo prints for ever
 
 x-secret: &secret
   ASMHE_POOL_SECRET: ${ASMHE_POOL_SECRET:?set it to 16 or more random characters}
 
-x-token: &token
-  ASMHE_TOKEN: ${ASMHE_TOKEN:?set it to a long random text}
-
 services:
   service:
     <<: *container
-    command: [asmhe, serve, --data, /data]
+    command: [asmhe, demo, column, --interval, "1", --data, /data]  # for a real plant: [asmhe, serve, --data, /data]
     environment:
-      <<: [*secret, *token]
+      <<: *secret
+      ASMHE_TOKEN: ${ASMHE_TOKEN:?set it to a long random text}
       ASMHE_READ_TOKEN: ${ASMHE_READ_TOKEN:-}
-      ASMHE_ALLOWED_HOSTS: service
       ASMHE_HOST: 0.0.0.0
       ASMHE_PORT: "8000"
       ASMHE_POOL: pool:8100
     ports: ["127.0.0.1:8000:8000"]
     volumes: ["data:/data"]
     depends_on: [pool]
-    stop_grace_period: 30s  # to drain, and write the checkpoints
+    stop_grace_period: 30s  # for `serve` to drain, and write the checkpoints
 
   pool:
     <<: *container
@@ -40,17 +37,6 @@ services:
     shm_size: 256m  # the ranks talk through it
     healthcheck:
       disable: true  # the image's check is the service's
-
-  plant:
-    <<: *container
-    command:
-      [asmhe, simulate, column, --forever, --interval, "1", --create, --post, "http://service:8000/v1/estimators/column"]
-    environment: *token
-    depends_on:
-      service:
-        condition: service_healthy
-    healthcheck:
-      disable: true
 
 volumes:
   data:

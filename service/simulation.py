@@ -1,11 +1,14 @@
 """A simulated plant as a source of samples."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 from plant_models import Scenario, Simulator
 from plant_models.faults import apply_faults
 from service.sample import Sample
+
+Item = TypeVar("Item")
 
 
 class Truth(NamedTuple):
@@ -30,3 +33,12 @@ def simulate_samples(
         reports = apply_faults(scenario.faults, step, readings, reports)
         bad_sensors = {name for name in readings if reports[name] != readings[name]}
         yield Sample(plant.time, {**reports, **plant.inputs}), Truth(dict(plant.states), bad_sensors)
+
+
+def paced(items: Iterable[Item], interval: float) -> Iterator[Item]:
+    """An item that is late delays the rest, so that no burst follows it."""
+    due = time.monotonic()
+    for item in items:
+        time.sleep(max(0.0, due - time.monotonic()))
+        due = time.monotonic() + interval
+        yield item

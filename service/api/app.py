@@ -7,6 +7,7 @@ from functools import cache
 from fastapi import FastAPI
 
 from estimator.workers import Pool
+from service.api import demo as demo_api
 from service.api.access import Hosts, Tokens
 from service.api.guard import Guard
 from service.api.metrics import Metrics
@@ -15,6 +16,7 @@ from service.api.pages import add_pages
 from service.api.problems import answer_errors_with_problems
 from service.api.routes import router
 from service.api.status_log import StatusLog
+from service.demo.plant import DemoPlant
 from service.live.registry import Registry
 from service.store.store import Store
 
@@ -25,17 +27,21 @@ def create_app(
     store: Store | None = None,
     tokens: Tokens | None = None,
     hosts: Hosts | None = None,
+    demo: DemoPlant | None = None,
 ) -> FastAPI:
     """`models` maps each name that clients may use to a built-in name or a local path."""
     app = FastAPI(title="asmhe", version="1", lifespan=_lifespan, docs_url=None, redoc_url=None)
     registry = app.state.registry = Registry(models, pool, store or Store())
     metrics = Metrics(registry, pool)
     registry.observers += [metrics.observe, StatusLog(registry).observe]
+    app.state.tokens, app.state.demo = tokens or Tokens(), demo
     app.include_router(router)
+    if demo:
+        app.include_router(demo_api.router)
     app.add_api_route("/metrics", metrics.get_metrics)
     add_pages(app)
     app.openapi = cache(lambda: describe_api(app))  # type: ignore[method-assign]
-    app.add_middleware(Guard, tokens or Tokens(), hosts or Hosts())
+    app.add_middleware(Guard, app.state.tokens, hosts or Hosts())
     answer_errors_with_problems(app)
     return app
 

@@ -17,6 +17,7 @@ OpenAPI cannot describe the websocket at `/v1/estimators/{id}/stream?after=SEQUE
 per message, and treats a message that it receives like a POST of samples."""
 
 _ESTIMATOR = "/v1/estimators/{id}"
+_BOOLEAN = {"type": "boolean"}
 _ID = {"name": "id", "in": "path", "required": True, "schema": TEXT, "example": "reactor"}
 
 
@@ -42,8 +43,10 @@ _ANSWERS = {
     f"get {_ESTIMATOR}/estimate": _json(named("Estimate")),
     f"get {_ESTIMATOR}/history": _json(named("Page")) | {"text/csv": {"schema": TEXT}},
     "get /v1/estimators": _json(object_of(estimators=list_of(named("Summary")))),
-    "get /v1/models": _json(object_of(models=list_of(named("OfferedModel")))),
-    "get /healthz": _json(object_of(status=TEXT)),
+    "get /v1/models": _json(
+        object_of(models=list_of(named("OfferedModel")), broken=list_of(object_of(name=TEXT, reason=TEXT)))
+    ),
+    "get /healthz": _json(object_of(status=TEXT, token_required=_BOOLEAN, demo=_BOOLEAN)),
     "get /readyz": _json(object_of(status=TEXT)),
     "get /metrics": {"text/plain": {"schema": TEXT}},
 }

@@ -1,19 +1,22 @@
 """What clients may send, checked for shape. The content is the estimator's to judge."""
 
 from collections.abc import Collection
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from plant_models.suggestions import did_you_mean
 from service.api.problems import explain
+from service.demo.plant import FaultKind
 from service.errors import Refusal
 from service.limits import MOST_SAMPLES_PER_LIST
 from service.sample import Sample
 from service.store.record import Definition
 
 MOST_ESTIMATES_PER_PAGE = 10_000
+
+Body = TypeVar("Body", bound=BaseModel)
 
 
 class _KnownKeys(BaseModel):
@@ -45,6 +48,11 @@ class SampleBody(_KnownKeys):
     restart: bool = Field(False, description="Start a new window at this sample.")
 
 
+class FaultBody(_KnownKeys):
+    sensor: str
+    kind: FaultKind
+
+
 class StreamQuery(_KnownKeys):
     after: int | None = Field(None, ge=0)
 
@@ -67,11 +75,15 @@ def parse_json(text: bytes | str) -> Any:
         ) from error
 
 
-def read_definition(content: Any) -> Definition:
+def read_body(kind: type[Body], content: Any) -> Body:
     try:
-        body = EstimatorBody.model_validate(content, strict=True)
+        return kind.model_validate(content, strict=True)
     except ValidationError as error:
         raise Refusal(explain(error.errors())) from error
+
+
+def read_definition(content: Any) -> Definition:
+    body = read_body(EstimatorBody, content)
     return Definition(body.model, body.settings)
 
 

@@ -1,14 +1,13 @@
 """The routes. All are coroutines, since the registry and the histories belong to the event loop."""
 
 from asyncio import to_thread
-from functools import cache
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Request, Response, WebSocket
 from fastapi.requests import HTTPConnection
 
-from plant_models import load_model
 from service.api import requests, responses
+from service.api.models import describe_models
 from service.api.responses import json_response
 from service.api.stream import Stream
 from service.errors import Refusal
@@ -102,16 +101,13 @@ async def stream_estimates(
 
 @router.get("/v1/models")
 async def list_models(request: Request) -> Response:
-    registry = _registry(request)
-    models = [
-        {"name": name} | await to_thread(_variables, source) for name, source in registry.models.items()
-    ]
-    return json_response({"models": models})
+    return json_response(await to_thread(describe_models, _registry(request).models))
 
 
 @router.get("/healthz")
-async def check_liveness() -> Response:
-    return json_response({"status": "ok"})
+async def check_liveness(request: Request) -> Response:
+    state = request.app.state
+    return json_response({"status": "ok", "token_required": state.tokens.required, "demo": bool(state.demo)})
 
 
 @router.get("/readyz")
@@ -123,8 +119,3 @@ async def check_readiness(request: Request) -> Response:
 
 def _registry(connection: HTTPConnection) -> Registry:
     return connection.app.state.registry
-
-
-@cache
-def _variables(source: str) -> dict[str, Any]:
-    return responses.describe_variables(load_model(source))

@@ -18,6 +18,7 @@ Schema = dict[str, Any]
 TEXT: Schema = {"type": "string"}
 _INTEGER: Schema = {"type": "integer"}
 _EXPRESSION: Schema = {"type": ["string", "number"], "description": "A number or an expression."}
+_STATUSES = ["ok", "open_loop", "degraded"]
 _VARIABLES = "time_unit", "states", "parameters", "algebraics", "inputs", "sensors"
 _SAMPLE: Schema = {
     "type": "object",
@@ -52,7 +53,7 @@ def object_of(**required: Schema) -> Schema:
 def all_schemas() -> dict[str, Schema]:
     schemas = _generated()
     estimate, description = schemas["Estimate"]["properties"], schemas["Description"]["properties"]
-    estimate["status"]["enum"] = ["ok", "open_loop", "degraded"]
+    estimate["status"]["enum"] = _STATUSES
     estimate["step"]["enum"] = ["sensitivity", "solve", "prediction"]
     schemas["Reading"]["properties"]["health"]["enum"] = list(HEALTH_NAMES)
     description["settings"] = named("Settings")
@@ -123,8 +124,9 @@ def _model() -> Schema:
 
 
 def _summary(description: Schema) -> Schema:
-    shared = {key: description[key] for key in ("id", "sequence", "time", "status", "backend")}
-    summary = object_of(**shared, model={"type": ["string", "null"]})
+    shared = {key: description[key] for key in ("id", "sequence", "time", "backend")}
+    status = {"enum": [*_STATUSES, "failed", None], "description": "Null before the first sample."}
+    summary = object_of(**shared, status=status, model={"type": ["string", "null"]})
     summary["properties"]["reason"] = TEXT | {"description": "Why an estimator's status is `failed`."}
     return summary
 

@@ -24,6 +24,16 @@ ModelSource = Annotated[
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting. May be repeated.")
 ]
+Host = Annotated[str, Option(envvar="ASMHE_HOST", help="The address to listen on.")]
+Port = Annotated[int, Option(envvar="ASMHE_PORT", min=0, max=65535, help="0 takes a free port.")]
+PoolAddress = Annotated[
+    str | None,
+    Option(
+        envvar="ASMHE_POOL",
+        metavar="ADDRESS",
+        help="Use the `asmhe pool` at HOST:PORT. Needs ASMHE_POOL_SECRET.",
+    ),
+]
 
 
 def main() -> None:
@@ -44,37 +54,45 @@ def main() -> None:
 @app.command()
 def demo(
     model: ModelSource = "cstr",
-    steps: Annotated[int, Option(min=1, help="The number of samples.")] = 100,
-    interval: Annotated[float, Option(min=0, max=3600, help="Seconds to pause between samples.")] = 0.1,
+    steps: Annotated[int | None, Option(min=1, help="End after this many samples.")] = None,
+    interval: Annotated[float, Option(min=0, max=3600, help="Seconds from one sample to the next.")] = 0.25,
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    pool: PoolAddress = None,
+    # Not ASMHE_DATA, which may name a real service's folder.
+    data: Annotated[
+        Path | None, Option(metavar="DIR", help="Store the estimators here, and carry on after a restart.")
+    ] = None,
 ) -> None:
-    """Start the service, feed it a simulated plant, and print the estimates beside the truth."""
+    """Show the dashboard, with a simulated plant whose sensors fail and two estimators that follow it."""
     from service.commands import demo
 
-    demo.run(model, steps, interval)
+    demo.run(model, steps, interval, host, port, pool, data)
 
 
 @app.command()
 def serve(
-    host: Annotated[str, Option(envvar="ASMHE_HOST", help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, Option(envvar="ASMHE_PORT", min=0, max=65535, help="0 takes a free port.")] = 8000,
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
     workers: Annotated[
         int,
         Option(envvar="ASMHE_WORKERS", min=0, max=1024, help="MPI ranks to start, shared by all estimators."),
     ] = 0,
-    pool: Annotated[
-        str | None,
-        Option(
-            envvar="ASMHE_POOL",
-            metavar="ADDRESS",
-            help="Use the `asmhe pool` at HOST:PORT. Needs ASMHE_POOL_SECRET.",
-        ),
-    ] = None,
+    pool: PoolAddress = None,
     data: Annotated[
         Path | None,
         Option(
             envvar="ASMHE_DATA",
             metavar="DIR",
             help="Store estimators here. Without it, a restart loses them.",
+        ),
+    ] = None,
+    models: Annotated[
+        Path | None,
+        Option(
+            envvar="ASMHE_MODELS",
+            metavar="DIR",
+            help="Offer each .toml, .json and .py model here, by its stem.",
         ),
     ] = None,
     sync: Annotated[
@@ -115,7 +133,9 @@ def serve(
     """Run the HTTP and websocket service. ASMHE_TOKEN and ASMHE_READ_TOKEN set its bearer tokens."""
     from service.commands import serve
 
-    serve.run(host, port, workers, pool, data, sync, retention, allowed_hosts, tls_cert, tls_key, log_format)
+    serve.run(
+        host, port, workers, pool, data, models, sync, retention, allowed_hosts, tls_cert, tls_key, log_format
+    )
 
 
 @app.command()
@@ -136,12 +156,15 @@ def replay(
     file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
     assignments: Assignments = None,
     out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf. Needs matplotlib.")
+    ] = None,
     workers: Annotated[int, Option(envvar="ASMHE_WORKERS", min=0, help="MPI ranks to solve on.")] = 0,
 ) -> None:
     """Estimate over a log, and write one CSV row per sample."""
     from service.commands import replay
 
-    replay.run(model, file, assignments or [], out, workers)
+    replay.run(model, file, assignments or [], out, plot, workers)
 
 
 @app.command()

@@ -2,66 +2,51 @@
 
 import signal
 import sys
-import time
-from collections.abc import Mapping, Sequence
-from functools import partial
+from contextlib import closing
+from pathlib import Path
 
-from plant_models import Model, Scenario, Simulator, load_model
+from plant_models import load_model
+from service.api.access import Hosts
 from service.api.app import create_app
 from service.api.server import Server
-from service.client import Client, Estimate
+from service.client import Client
+from service.commands.pool_link import open_pool
 from service.commands.tokens import service_tokens
-from service.simulation import simulate_samples
+from service.demo.console import Console
+from service.demo.estimators import LEAST_SQUARES, ROBUST, open_estimators
+from service.demo.plant import KEPT_SAMPLES, DemoPlant
+from service.simulation import paced
+from service.store.store import Store
 
-SHOWN_STATES = 3
-STEPS_PER_MOVE = 20
-# How far inputs move from their defaults, where the usual 2 % would hardly show.
-MOVES = {"cstr": {"F": -20.0, "F_cw": 5.0}, "tclab": {"Q1": 60.0, "Q2": 40.0}}
 
-
-def run(source: str, steps: int, interval: float) -> None:
-    # All of the demo lives in this process and none of it is kept, so Ctrl-C need not wait for a solve.
+def run(
+    source: str,
+    steps: int | None,
+    interval: float,
+    host: str,
+    port: int,
+    pool_address: str | None,
+    data: Path | None,
+) -> None:
+    # The demo is one process, and its store survives being killed, so Ctrl-C need not wait for a solve.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    model = load_model(source)
-    plant = Simulator(model)
-    shown = _spread(list(model.states), SHOWN_STATES)
-    server = Server(create_app({model.name: source}, tokens=service_tokens()), "127.0.0.1", 0)
-    url = f"{server.url}/v1/estimators/demo"
-    print(f"Feeding a simulated {model.name} to {url} (Ctrl-C stops)", file=sys.stderr)
-    with server.in_background(), Client(server.url) as client:
-        client.create("demo", model.name)
-        print(_header(shown))
-        for sample, truth in simulate_samples(
-            plant, Scenario(steps), partial(_inputs_at, model, MOVES.get(source, {}))
-        ):
-            print(_row(client.send("demo", *sample), truth.states, shown), flush=True)
-            time.sleep(interval)
+    tokens, plant = service_tokens(host), DemoPlant(load_model(source))
+    retention = None if data else KEPT_SAMPLES
+    with closing(Store(data, retention=retention)) as store, open_pool(0, pool_address) as pool:
+        app = create_app({plant.model.name: source}, pool, store, tokens, Hosts((), host), plant)
+        server = Server(app, host, port)
+        url = server.url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
+        print(f"The dashboard is at {url} (Ctrl-C stops)", file=sys.stderr)
+        with server.in_background(), Client(url) as client:
+            _feed(client, plant, steps or sys.maxsize, interval)
 
 
-def _inputs_at(model: Model, moves: Mapping[str, float], step: int) -> dict[str, float]:
-    """The inputs take turns to leave their defaults, and then to come back."""
-    inputs = {}
-    for position, (name, item) in enumerate(model.inputs.items()):
-        turn = (step + STEPS_PER_MOVE // 2) // STEPS_PER_MOVE - position - 1
-        is_moved = turn % (2 * len(model.inputs)) < len(model.inputs)
-        inputs[name] = item.default + is_moved * moves.get(name, 0.02 * item.default or 1.0)
-    return inputs
-
-
-def _spread(names: Sequence[str], count: int) -> Sequence[str]:
-    if len(names) <= count:
-        return names
-    return [names[(len(names) - 1) * index // (count - 1)] for index in range(count)]
-
-
-def _header(shown: Sequence[str]) -> str:
-    states = "".join(f" | {name + ' true':>10} {'estimate':>10} {'sd':>7}" for name in shown)
-    return f"{'time':>7}{states} | status"
-
-
-def _row(estimate: Estimate, truth: Mapping[str, float], shown: Sequence[str]) -> str:
-    row = f"{estimate.time:7.6g}"
-    for name in shown:
-        state = estimate.states[name]
-        row += f" | {truth[name]:#10.5g} {state.value:#10.5g} {state.sd:7.2g}"
-    return f"{row} | {estimate.status}"
+def _feed(client: Client, plant: DemoPlant, steps: int, interval: float) -> None:
+    if newest := open_estimators(client, plant.model):
+        plant.resume(newest)
+    console = Console(plant.model)
+    for step in paced(range(steps), interval):
+        sample, truth = plant.next_sample()
+        robust, plain = client.send(ROBUST, *sample), client.send(LEAST_SQUARES, *sample)
+        if console.is_due or step == steps - 1:
+            console.show(truth, robust, plain, plant.faults())

@@ -1,11 +1,21 @@
-"""What both ends of a link to the pool must have: a sound address and the shared secret."""
+"""The link to the pool. Both ends must have a sound address and the shared secret."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 
-from estimator.workers import parse_address
+from estimator.workers import Pool, parse_address
 from service.errors import Refusal
 
 SHORTEST_SECRET = 16
+
+
+def open_pool(workers: int, address: str | None) -> AbstractContextManager[Pool | None]:
+    if address is None:
+        return Pool(ranks=workers) if workers else nullcontext()
+    if workers:
+        raise Refusal("Give --workers (ASMHE_WORKERS) or --pool (ASMHE_POOL), not both.")
+    check_address(address)
+    return Pool(address=address, secret=read_secret())
 
 
 def check_address(address: str) -> None:

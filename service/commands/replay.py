@@ -8,34 +8,62 @@ from estimator import Estimate, Estimator, SampleError
 from estimator.settings import resolve_settings
 from plant_models import load_model
 from service.commands.assignments import parse_assignments
+from service.commands.progress import progress
 from service.errors import Refusal
 from service.files.log import read_log
 from service.files.output import open_output
 from service.files.tables import EstimateTable
+from service.plots.estimates import EstimatePlot
+from service.plots.figure_file import FigureFile
 from service.sample import Sample
 
 logger = logging.getLogger(__name__)
 
 
-def run(source: str, log: Path, assignments: Iterable[str], out: Path | None, workers: int) -> None:
+def run(
+    source: str, log: Path, assignments: Iterable[str], out: Path | None, picture: Path | None, workers: int
+) -> None:
+    figure_file = FigureFile(picture) if picture else None
     settings = parse_assignments(assignments)
     model = load_model(source)
     resolve_settings(model, settings)  # `workers` is a keyword below, but not a setting
     samples = read_log(log, model)
-    if out and out.resolve() == log.resolve():
-        raise Refusal(f"--out would overwrite the log {log}. Choose another file.")
-    with open_output(out) as output, Estimator(model, workers=workers, **settings) as estimator:
+    for option, path in ("--out", out), ("--plot", picture):
+        if path and path.resolve() == log.resolve():
+            raise Refusal(f"{option} would overwrite the log {log}. Choose another file.")
+    if out and picture and out.resolve() == picture.resolve():
+        raise Refusal(f"--out and --plot both name {out}. Give each a file of its own.")
+    plot = EstimatePlot(model)
+    with (
+        open_output(out) as output,
+        progress("Replaying", _count_rows(log), prints=out is None) as advance,
+        Estimator(model, workers=workers, **settings) as estimator,
+    ):
         table = EstimateTable(model, output)
         warned: set[str] = set()
         for place, sample in samples:
             estimate = _update(estimator, sample, place)
-            table.write(estimate.to_dict())
+            fields = estimate.to_dict()
+            table.write(fields)
+            if figure_file:
+                plot.add(fields)
+            advance()
             for warning in estimate.warnings:
                 if warning not in warned:
                     warned.add(warning)
                     logger.warning("%s: %s", place, warning)
         if estimator.estimate is None:
             raise Refusal(f"{log} has a header but no samples. Add one line per sample.")
+    if figure_file:
+        with figure_file.drawing() as figure:
+            plot.draw(figure, f"{model.name} over {log.name}")
+
+
+def _count_rows(log: Path) -> int | None:
+    if not log.is_file():
+        return None  # A pipe can be read only once.
+    with log.open("rb") as file:
+        return sum(not line.isspace() for line in file) - 1
 
 
 def _update(estimator: Estimator, sample: Sample, place: str) -> Estimate:

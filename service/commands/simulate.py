@@ -2,17 +2,15 @@
 
 import re
 import sys
-import time
-from collections.abc import Iterable, Iterator
 
 import orjson
 
 from plant_models import Scenario, Simulator, load_model, load_scenario
 from service.client import Client
+from service.commands.progress import progress
 from service.errors import Refusal
 from service.files.tables import SimulationTable
-from service.sample import Sample
-from service.simulation import Truth, simulate_samples
+from service.simulation import paced, simulate_samples
 
 PLAIN_STEPS = 100
 RETRY_SECONDS = 3  # Enough for a brief overload, without keeping a mistyped URL waiting.
@@ -37,29 +35,23 @@ def run(
         scenario = Scenario(sys.maxsize if forever else steps or PLAIN_STEPS)
     else:
         scenario = load_scenario(scenario_name, model, seed, steps)
-    samples = _paced(simulate_samples(Simulator(model, seed=seed), scenario), interval)
-    if url is None:
-        table = SimulationTable(model, sys.stdout, marks_bad=scenario_name is not None)
-        for sample, truth in samples:
-            table.write(sample, truth)
-            sys.stdout.flush()
-    else:
-        service_url, id = _split_url(url)
-        with Client(service_url, retry_for=RETRY_SECONDS) as client:
-            carries_on = create and client.create(id, source).sequence > 0
-            for sample, _ in samples:
-                # The plant's clock starts at 0, which is too late for an estimator that has had samples.
-                estimate = client.send(id, None if carries_on else sample.time, sample.values)
-                print(orjson.dumps(estimate).decode(), flush=True)
-
-
-def _paced(samples: Iterable[tuple[Sample, Truth]], interval: float) -> Iterator[tuple[Sample, Truth]]:
-    """A sample that is late delays the rest, so that no burst follows it."""
-    due = time.monotonic()
-    for sample in samples:
-        time.sleep(max(0.0, due - time.monotonic()))
-        due = time.monotonic() + interval
-        yield sample
+    samples = paced(simulate_samples(Simulator(model, seed=seed), scenario), interval)
+    with progress("Simulating", None if forever else scenario.steps, prints=True) as advance:
+        if url is None:
+            table = SimulationTable(model, sys.stdout, marks_bad=scenario_name is not None)
+            for sample, truth in samples:
+                table.write(sample, truth)
+                sys.stdout.flush()
+                advance()
+        else:
+            service_url, id = _split_url(url)
+            with Client(service_url, retry_for=RETRY_SECONDS) as client:
+                carries_on = create and client.create(id, source).sequence > 0
+                for sample, _ in samples:
+                    # The plant's clock starts at 0, which is too late for an estimator that has had samples.
+                    estimate = client.send(id, None if carries_on else sample.time, sample.values)
+                    print(orjson.dumps(estimate).decode(), flush=True)
+                    advance()
 
 
 def _split_url(url: str) -> tuple[str, str]:

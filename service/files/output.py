@@ -17,22 +17,23 @@ def open_output(path: Path | None) -> Iterator[TextIO]:
     if path is None:
         yield sys.stdout
         return
-    try:
-        with _draft_of(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            yield file
-    except OSError as error:
-        raise Refusal(f"Cannot write {path}: {error.strerror}. Check --out.") from error
+    with draft_of(path, "--out") as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        yield file
 
 
 @contextmanager
-def _draft_of(path: Path) -> Iterator[Path]:
-    if path.exists() and not path.is_file():
-        yield path  # A pipe or a device is written to, never replaced.
-        return
-    target = path.resolve()
-    with TemporaryDirectory(dir=target.parent, prefix=".asmhe-") as folder:
-        draft = Path(folder, target.name)
-        yield draft
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+def draft_of(path: Path, option: str) -> Iterator[Path]:
+    """Where to write what replaces `path` if the block succeeds. `option` is the one that named it."""
+    try:
+        if path.exists() and not path.is_file():
+            yield path  # A pipe or a device is written to, never replaced.
+            return
+        target = path.resolve()
+        with TemporaryDirectory(dir=target.parent, prefix=".asmhe-") as folder:
+            draft = Path(folder, target.name)
+            yield draft
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise Refusal(f"Cannot write {path}: {error.strerror}. Check {option}.") from error

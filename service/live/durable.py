@@ -12,6 +12,7 @@ from estimator.workers import Pool
 from plant_models import load_model
 from plant_models.snapshot import from_snapshot, to_snapshot
 from service.errors import Refusal
+from service.live.catalogue import load_offered
 from service.sample import Sample
 from service.store.record import Checkpoint, Definition, Entry, Record, as_json
 from service.store.store import Store
@@ -50,7 +51,7 @@ class DurableEstimator:
     def create(
         cls, id: str, definition: Definition, source: str | Mapping[str, Any], store: Store, pool: Pool | None
     ) -> Self:
-        model = load_model(source)
+        model = load_offered(source)
         resolve_settings(model, definition.settings)  # `workers` is a keyword below, but not a setting
         snapshot = to_snapshot(model) if isinstance(source, str) else None
         estimator = Estimator(model, workers=pool or 0, **definition.settings)

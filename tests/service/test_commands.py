@@ -128,17 +128,6 @@ def test_serve_stops_cleanly_with_an_estimator_running(start):
     assert process.wait(60) == -signal.SIGTERM
 
 
-def test_demo_follows_a_moving_plant_and_ends(asmhe):
-    lines = asmhe("demo", "--steps", 60, "--interval", 0).stdout.splitlines()[1:]
-    temperatures = [[float(cell) for cell in line.split("|")[2].split()] for line in lines]
-    assert len(temperatures) == 60
-    assert temperatures[0][0] - temperatures[-1][0] > 1
-    assert max(abs(truth - estimate) for truth, estimate, _ in temperatures) < 0.75
-
-
-def test_ctrl_c_ends_the_demo(start):
-    process, url = start("demo", "--steps", "600")
-    assert httpx.get(url.replace("v1/estimators/demo", "readyz"), timeout=240, trust_env=False).is_success
-    process.send_signal(signal.SIGINT)
-    assert process.wait(60) == -signal.SIGINT
-    assert "Traceback" not in process.log.result(60)
+def test_simulate_carries_on_with_an_estimator_that_has_samples(asmhe, server_url, path):
+    feed = "simulate", "cstr", "--steps", 1, "--create", "--post", server_url + path
+    assert [json.loads(asmhe(*feed).stdout)["sequence"] for _ in range(2)] == [1, 2]

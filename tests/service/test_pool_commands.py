@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import json
 import os
 import shutil
 import socket
@@ -132,12 +131,10 @@ def test_the_compose_services_work_together_as_local_processes(launch, tmp_path)
         services["service"]["environment"]["ASMHE_TOKEN"]: TOKEN,
         services["service"]["environment"]["ASMHE_READ_TOKEN"]: READ_TOKEN,
         "/data": str(tmp_path / "data"),
-        "service": "localhost",
         "0.0.0.0:8100": pool_address,
         "pool:8100": pool_address,
         "0.0.0.0": "127.0.0.1",
         "8000": http_port,
-        "http://service:8000/v1/estimators/column": f"http://127.0.0.1:{http_port}/v1/estimators/column",
     }
 
     def up(name, announcement):
@@ -149,17 +146,24 @@ def test_the_compose_services_work_together_as_local_processes(launch, tmp_path)
         assert process.poll() is None, process.log.read_text()
         return process
 
-    assert services["plant"]["command"][-1] in local
-    pool, service = up("pool", "2 rank(s) is listening"), up("service", "Serving on")
-    plant = up("plant", '"sequence":3,')
-    url = local[services["plant"]["command"][-1]]
-    assert httpx.get(url, trust_env=False).status_code == 401
-    description = httpx.get(url, headers={"Authorization": f"Bearer {READ_TOKEN}"}, trust_env=False).json()
-    assert (description["backend"], description["status"]) == ("pool", "ok")
+    def get(path, token=READ_TOKEN):
+        headers = {"Authorization": f"Bearer {token}"}
+        return httpx.get(f"http://127.0.0.1:{http_port}{path}", headers=headers, trust_env=False, timeout=240)
 
-    plant.kill()
-    restarted = up("plant", "}\n")
-    assert json.loads(restarted.log.read_text().splitlines()[0])["sequence"] > 3
+    robust, plain = "/v1/estimators/demo-robust", "/v1/estimators/demo-least-squares"
+    pool, service = up("pool", "2 rank(s) is listening"), up("service", "least sq")
+    assert get("/healthz").json() == {"status": "ok", "token_required": True, "demo": True}
+    assert get("/v1/demo", token="wrong").status_code == 401
+    eventually(lambda: get(plain).json()["sequence"] >= 3 and get(robust).json()["backend"] == "pool")
+
+    service.kill()
+    service.wait()
+    up("service", "least sq")
+    truth = get("/v1/demo/truth").json()["truth"][0]
+    assert truth["sequence"] > 3
+    for path in robust, plain:
+        estimate = get(f"{path}/history").json()["estimates"][truth["sequence"] - 1]
+        assert (estimate["time"], estimate["status"]) == (truth["time"], "ok")
     assert SECRET not in pool.log.read_text() + service.log.read_text()
 
 

@@ -135,7 +135,7 @@ def test_simulate_and_demo_use_the_token(guarded, asmhe, monkeypatch):
     assert "token is missing" in asmhe(*feed, status=2).stderr
     monkeypatch.setenv("ASMHE_TOKEN", WRITE)
     assert json.loads(asmhe(*feed).stdout)["sequence"] == 1
-    assert len(asmhe("demo", "--steps", 1).stdout.splitlines()) == 2
+    assert len(asmhe("demo", "--port", 0, "--steps", 1).stdout.splitlines()) == 2
 
 
 @pytest.mark.parametrize(

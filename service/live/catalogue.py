@@ -1,0 +1,55 @@
+"""The models that clients may name."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from plant_models import BUILT_IN_MODELS, Model, ModelError, load_model
+from service.errors import Refusal
+
+SUFFIXES = ".toml", ".json", ".py"
+
+
+class Catalogue(Mapping[str, str]):
+    """The source of each built-in model, and of each file that is in `folder` now.
+
+    A name is only compared with the folder's listing, so it can never become a path.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        try:
+            if folder:
+                next(folder.iterdir(), None)
+        except OSError as error:
+            raise Refusal(f"Cannot list the folder {folder}: {error.strerror}. Check --models.") from error
+
+    def __getitem__(self, name: str) -> str:
+        source, *rivals = self._sources()[name]
+        if rivals:
+            files = " and ".join(Path(file).name for file in (source, *rivals))
+            raise ModelError(f'{files} are both called "{name}". Rename or remove one.')
+        return source
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sources())
+
+    def __len__(self) -> int:
+        return len(self._sources())
+
+    def _sources(self) -> dict[str, list[str]]:
+        files: dict[str, list[str]] = {}
+        for path in sorted(self._folder.glob("[!.]*")) if self._folder else ():
+            if path.suffix.lower() in SUFFIXES and path.name.isprintable() and path.is_file():
+                files.setdefault(path.stem, []).append(str(path))
+        return {name: [name] for name in BUILT_IN_MODELS} | files
+
+
+def load_offered(source: str | Mapping[str, Any]) -> Model:
+    """`load_model`, where a Python file that exits must not take the service with it."""
+    try:
+        return load_model(source)
+    except SystemExit:
+        raise ModelError(
+            f"{Path(str(source)).name}: exits when it is run. Have it define build(), and do no more."
+        ) from None
