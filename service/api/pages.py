@@ -4,14 +4,25 @@ from pathlib import Path
 
 from fastapi import FastAPI, Response
 from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
 STATIC = Path(__file__).parents[1] / "static"
+# The dashboard shows text that users wrote, and holds a token: it may load and reach only this service.
+POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+)
 
 
 def add_pages(app: FastAPI) -> None:
+    app.add_api_route("/", _show_dashboard, include_in_schema=False)
     app.add_api_route("/docs", _show_docs, include_in_schema=False)
     app.mount("/static", StaticFiles(directory=STATIC))
+
+
+async def _show_dashboard() -> Response:
+    return FileResponse(STATIC / "dashboard" / "index.html", headers={"Content-Security-Policy": POLICY})
 
 
 async def _show_docs() -> Response:

@@ -1,0 +1,69 @@
+// The newest estimates of one estimator, kept whole across reconnections.
+
+import { openStream } from "./api.js";
+
+const NORMAL_CLOSURE = 1000;
+
+export class Feed {
+  estimates = [];
+  arrived = null; // when the last estimate came that was news, not history
+  replaced = false; // the id now names another estimator, or none
+  gap = "";
+  #socket = null;
+  #newestText = "";
+
+  constructor(id, capacity, changed) {
+    Object.assign(this, { id, capacity, changed });
+  }
+
+  get newest() {
+    return this.estimates.at(-1);
+  }
+
+  get connected() {
+    return this.#socket !== null;
+  }
+
+  // `sequence` is the newest that the service holds.
+  connect(sequence) {
+    if (this.connected) return;
+    const held = this.newest?.sequence ?? 0;
+    this.replaced ||= sequence < held;
+    if (this.replaced) return;
+    // Asking for the newest estimate again shows whether this is still the same estimator.
+    const after = Math.max(0, held - 1, sequence - this.capacity);
+    if (after >= held) this.estimates = [];
+    this.#socket = openStream(this.id, after);
+    this.#socket.onmessage = ({ data }) => this.#receive(data, sequence);
+    this.#socket.onclose = ({ code }) => {
+      this.#socket = null;
+      this.replaced ||= code === NORMAL_CLOSURE;
+      this.changed();
+    };
+  }
+
+  close() {
+    const socket = this.#socket;
+    if (!socket) return;
+    socket.onmessage = socket.onclose = null;
+    // Browsers report an error for a socket that is closed while it opens.
+    if (socket.readyState === WebSocket.CONNECTING) socket.onopen = () => socket.close();
+    else socket.close();
+    this.#socket = null;
+  }
+
+  #receive(text, historyEnd) {
+    const message = JSON.parse(text);
+    if (message.code) {
+      if (this.newest) this.gap = message.detail;
+    } else if (message.sequence === this.newest?.sequence) {
+      this.replaced ||= text !== this.#newestText;
+    } else if (!this.replaced) {
+      this.#newestText = text;
+      message.x = typeof message.time === "string" ? Date.parse(message.time) / 1000 : message.time;
+      if (this.estimates.push(message) > this.capacity) this.estimates.shift();
+      if (message.sequence > historyEnd) this.arrived = performance.now();
+    }
+    this.changed();
+  }
+}

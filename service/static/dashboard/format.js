@@ -1,0 +1,27 @@
+// Numbers as people read them.
+
+export function number(value, digits = 5) {
+  if (value == null) return "–";
+  const rounded = Number(value.toPrecision(digits));
+  const size = Math.abs(rounded);
+  return size && (size < 1e-4 || size >= 1e7) ? rounded.toExponential() : String(rounded);
+}
+
+// The value ends at the margin's second digit, so that it keeps its width and claims no more than is known.
+export function interval(value, margin) {
+  if (!margin) return number(value);
+  const places = Math.max(0, 1 - Math.floor(Math.log10(margin)));
+  if (places > 7) return `${number(value)} ± ${number(margin, 2)}`;
+  return `${value.toFixed(places)} ± ${margin.toFixed(places)}`;
+}
+
+export function duration(seconds) {
+  if (seconds == null) return "–";
+  const units = [[3600, "h"], [120, "min", 60], [1, "s"], [1e-3, "ms"], [0, "µs", 1e-6]];
+  const [least, unit, size = least] = units.find(([least]) => seconds >= least);
+  return `${number(seconds / size, 3)} ${unit}`;
+}
+
+export function moment(time, unit = "") {
+  return typeof time === "string" ? new Date(time).toLocaleString() : `${number(time, 10)} ${unit}`.trim();
+}

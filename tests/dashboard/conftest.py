@@ -1,0 +1,81 @@
+"""The real service as a child process, and its page in headless Chromium."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from urllib.parse import urlsplit
+
+import httpx
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+ROOT = Path(__file__).parents[2]
+PATIENCE = 240  # Seconds. It only ends a hang, and must cover first-time compilation.
+
+
+@contextmanager
+def started(*arguments, **environment):
+    """A running command's `url`, an `http` client for it, and its `process`."""
+    command = [sys.executable, "-c", "import service; service.main()", *map(str, arguments)]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    with (
+        subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, **pipes) as process,
+        ThreadPoolExecutor(1) as reader,
+    ):
+        try:
+            announcement = reader.submit(process.stderr.readline).result(PATIENCE)
+            url = re.search(r"http://[\d.]+:\d+", announcement)
+            assert url, announcement
+            reader.submit(process.stderr.read)
+            with httpx.Client(base_url=url[0], timeout=PATIENCE, trust_env=False) as http:
+                yield SimpleNamespace(url=url[0], http=http, process=process)
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+def start(browser):
+    with ExitStack() as processes:
+        yield lambda *arguments, **environment: processes.enter_context(started(*arguments, **environment))
+
+
+@pytest.fixture(scope="module")
+def service(browser):
+    with started("serve", "--port", 0) as service:
+        yield service
+
+
+# Playwright keeps an event loop running in this thread, so it must not outlive these tests.
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if path is None:
+        pytest.skip("the dashboard's tests need chromium, chromium-browser or google-chrome on PATH")
+    expect.set_options(timeout=PATIENCE * 1000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def page(browser, start):
+    """Fails its test on an outside request, or a console error that `page.provoked` does not match.
+
+    It depends on `start` so that it closes before the service does.
+    """
+    errors, urls = [], []
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.provoked = None
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(error.stack))
+        page.on("request", lambda request: urls.append(request.url))
+        page.on("websocket", lambda socket: urls.append(socket.url))
+        yield page
+        assert {urlsplit(url.removeprefix("blob:")).netloc for url in urls} == {urlsplit(page.url).netloc}
+    assert [error for error in errors if not (page.provoked and re.search(page.provoked, error))] == []

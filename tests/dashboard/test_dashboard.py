@@ -1,0 +1,186 @@
+"""The dashboard, as an operator uses it."""
+
+import re
+from pathlib import Path
+
+from playwright.sync_api import expect
+
+HTML = "<img src=x onerror=alert(1)>"
+TANK = {
+    "name": HTML,
+    "states": {"level": {"initial": 1, "initial_sd": 1, "process_sd": 0.1, "unit": HTML}},
+    "derivatives": {"level": "0"},
+    "sensors": {"gauge": {"measures": "level", "sd": 0.1}},
+    "estimator": {"sample_time": 1, "horizon": 3},
+}
+
+
+def create(service, id, model=TANK):
+    service.http.put(f"/v1/estimators/{id}", json={"model": model}).raise_for_status()
+
+
+def send(service, id, count):
+    samples = [{"values": {"gauge": 1 + 0.05 * (k % 3)}} for k in range(count)]
+    service.http.post(f"/v1/estimators/{id}/samples", json=samples).raise_for_status()
+
+
+def open_tank(page, service, id, count):
+    create(service, id)
+    send(service, id, count)
+    page.goto(f"{service.url}/#estimator={id}")
+    expect(plot(page).locator(".when")).to_have_text(f"at {count - 1} s")
+
+
+def plot(page, name="level"):
+    return page.locator("figure").filter(has=page.get_by_role("img", name=f"Plot of {name}."))
+
+
+def picture(page):
+    return plot(page).locator("canvas").evaluate("canvas => canvas.toDataURL()")
+
+
+def drag_across(page, figure):
+    """From 22 % to 62 % of a plot's width."""
+    figure.scroll_into_view_if_needed()
+    box = figure.locator(".u-over").bounding_box()
+    page.mouse.move(box["x"] + 0.22 * box["width"], box["y"] + 20)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.62 * box["width"], box["y"] + 20, steps=3)
+    page.mouse.up()
+    page.mouse.move(0, 0)
+
+
+def test_history_loads_and_live_points_arrive_and_go_stale(page, service):
+    open_tank(page, service, "live", 5)
+    before = picture(page)
+    send(service, "live", 2)
+    expect(page.locator("#freshness")).to_contain_text("live")
+    expect(plot(page).locator(".when")).to_have_text("at 6 s")
+    assert picture(page) != before
+    expect(page.locator("#freshness")).to_contain_text("stale: nothing new")
+
+
+def test_html_in_a_model_shows_as_text(page, service):
+    open_tank(page, service, "html", 2)
+    expect(plot(page).locator(".unit")).to_have_text(HTML)
+    page.get_by_role("link", name="Estimators").click()
+    expect(page.get_by_role("link", name=re.compile("^html"))).to_contain_text(HTML)
+    assert page.locator("main img").count() == 0
+    assert "default-src 'none'" in service.http.get("/").headers["content-security-policy"]
+
+
+def test_open_loop_shows_its_reason_with_timestamps(page, service):
+    create(service, "blind")
+    page.goto(f"{service.url}/#estimator=blind")
+    expect(page.locator("#status")).to_contain_text("no sample yet")
+    sample = {"time": "2025-01-01T00:00:00Z", "values": {}}
+    estimate = service.http.post("/v1/estimators/blind/samples", json=sample).json()
+    expect(page.locator("#status")).to_contain_text("open loop")
+    expect(page.get_by_text(estimate["reason"])).to_be_visible()
+    expect(page.get_by_role("button", name="gauge: missing")).to_be_visible()
+
+
+def test_cursors_are_linked_and_a_zoom_pauses(page, service):
+    open_tank(page, service, "zoom", 21)
+    plot(page).get_by_role("img").press("Shift+ArrowLeft")
+    expect(plot(page, "gauge").locator(".when")).to_have_text("at 10 s")
+    drag_across(page, plot(page))
+    send(service, "zoom", 1)
+    expect(page.locator("#facts")).to_contain_text("sample 22")
+    expect(plot(page, "gauge").locator(".when")).to_have_text("at 12 s")
+    assert "zoom=" in page.url
+    page.get_by_role("button", name="Paused: resume").click()
+    expect(plot(page).locator(".when")).to_have_text("at 21 s")
+
+
+def test_the_download_joins_the_pages_of_the_history(page, service):
+    open_tank(page, service, "long", 1005)
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download CSV").click()
+    whole = service.http.get("/v1/estimators/long/history?format=csv&limit=2000")
+    assert Path(download.value.path()).read_bytes() == whole.content
+
+
+def test_a_replaced_estimator_starts_afresh(page, service):
+    open_tank(page, service, "twice", 5)
+    page.provoked = "404"  # A poll may fall between the two requests.
+    service.http.delete("/v1/estimators/twice")
+    create(service, "twice")
+    send(service, "twice", 2)
+    expect(plot(page).locator(".when")).to_have_text("at 1 s")
+
+
+def test_the_column_has_profiles_search_and_pins_that_a_link_keeps(page, service):
+    create(service, "column", "column")
+    service.http.post("/v1/estimators/column/samples", json={"values": {}}).raise_for_status()
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.goto(f"{service.url}/#estimator=column")
+    expect(plot(page, "x_0 … x_41").locator("canvas")).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    drag_across(page, plot(page, "x_0 … x_41"))
+    expect(plot(page, "x_0 … x_41").locator(".readout")).to_contain_text("x_25:")
+    page.get_by_role("searchbox").fill("x_37")
+    page.get_by_role("button", name="Pin x_37").press("Enter")
+    page.get_by_role("searchbox").fill("n_12")
+    page.reload()
+    expect(page.locator("figure h3")).to_contain_text(["x_37", "n_12", "Computing time"])
+    expect(page.locator("figure")).to_have_count(3)
+
+
+def test_the_theme_follows_the_system_until_it_is_chosen(page, service):
+    page.emulate_media(color_scheme="dark")
+    page.goto(service.url)
+    page.get_by_role("button", name="Light theme").click()
+    page.reload()
+    expect(page.locator("html")).to_have_attribute("data-theme", "light")
+
+
+def test_the_plot_goes_on_without_a_gap_after_a_restart(page, start, tmp_path):
+    first = start("serve", "--port", 0, "--data", tmp_path)
+    open_tank(page, first, "tank", 5)
+    page.provoked = "net::ERR_|WebSocket connection"  # The browser logs each failed connection itself.
+    first.process.kill()
+    first.process.wait()
+    expect(page.locator("#freshness")).to_contain_text("stale: reconnecting")
+    page.context.set_offline(True)
+    second = start("serve", "--port", first.http.base_url.port, "--data", tmp_path)
+    send(second, "tank", 3)
+    page.context.set_offline(False)
+    expect(plot(page).locator(".when")).to_have_text("at 7 s")
+    for time in reversed(range(7)):
+        plot(page).get_by_role("img").press("ArrowLeft")
+        expect(plot(page).locator(".when")).to_have_text(f"at {time} s")
+    expect(page.locator("#outage")).to_be_hidden()
+
+
+def test_a_token_logs_in_and_the_first_estimator_appears(page, start):
+    service = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read/?>~")
+    service.http.headers["Authorization"] = "Bearer write"
+    page.goto(service.url)
+    page.get_by_label("Token").fill("read/?>~")
+    page.keyboard.press("Enter")
+    expect(page.locator("pre")).to_contain_text(f"-X PUT {service.url}/v1/estimators/reactor")
+    create(service, "tank")
+    page.get_by_role("link", name="tank").click()
+    send(service, "tank", 3)
+    expect(plot(page).locator(".when")).to_have_text("at 2 s")
+
+
+def test_a_wrong_token_is_asked_for_again(page, start):
+    page.provoked = "401"
+    page.goto(start("serve", "--port", 0, ASMHE_TOKEN="write").url)
+    page.get_by_label("Token").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
+
+
+def test_a_drift_injected_in_the_demo_is_flagged(page, start):
+    page.goto(start("demo", "--port", 0, "--interval", 0.05).url)
+    expect(page.get_by_role("region", name="States and parameters")).to_contain_text("truth")
+    expect(page.get_by_role("button", name="T_cw: ok")).to_be_visible()
+    page.get_by_label("Sensor to break").select_option("T_cw")
+    page.get_by_role("button", name="Drift").click()
+    expect(page.get_by_role("region", name="Demo")).to_contain_text("drift on T_cw")
+    expect(page.get_by_role("button", name="T_cw: rejected")).to_be_visible()
+    page.get_by_role("button", name="Clear faults").click()
+    expect(page.get_by_role("region", name="Demo")).not_to_contain_text("drift on T_cw")
