@@ -16,7 +16,7 @@ from estimator.intake.clock import Clock, Time
 from estimator.intake.samples import TIME, SampleRows
 from estimator.modelling.plant import Plant
 from estimator.settings import resolve_settings
-from estimator.tracker import Tracker
+from estimator.tracker import Answer, Tracker
 from estimator.workers import Workers
 from kkt import Pool
 from kkt.compiled import Floats
@@ -57,34 +57,16 @@ class Estimator:
         if place.merges and self.estimate and tracker.repeats(sample, place.position):
             return self.estimate
         if place.restarts or place.position == len(self._clock.times):
-            belief, report, step, open_loop = tracker.append(sample, place.restarts)
-        else:
-            belief, report, step, open_loop = tracker.merge(sample, place)
-        self._clock = clock
-        if not tracker.is_behind:
-            self._follow_window()
+            return self._publish(tracker.append(sample, place.restarts), clock, started)
+        return self._publish(tracker.merge(sample, place), clock, started)
 
-        incident, tracker.incident = tracker.incident, None
-        status, reason = (
-            ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
-        )
-        within_bounds = self._within_bounds(belief.values)
-        sequence = self.estimate.sequence + 1 if self.estimate else 1
-        timing = Timing(perf_counter() - started, self._background_seconds)
-        self._background_seconds = 0.0
-        self.estimate = Estimate(
-            sequence,
-            clock.newest,
-            status,
-            reason,
-            step,
-            timing,
-            self._names,
-            within_bounds,
-            belief.sds,
-            report,
-        )
-        return self.estimate
+    def try_update(self, time: Time, values: Values) -> Estimate | None:
+        """As `update`, if the sensitivity step alone will do. If not, return None and change nothing."""
+        started = perf_counter()
+        place, clock = self._clock.place(time, False)
+        sample = self._rows.read(place.time, values)
+        answer = self._tracker.try_append(sample) if place.position == len(self._clock.times) else None
+        return answer and self._publish(answer, clock, started)
 
     def prepare(self) -> None:
         """The background step. `update` runs it if nobody has."""
@@ -160,6 +142,33 @@ class Estimator:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _publish(self, answer: Answer, clock: Clock, started: float) -> Estimate:
+        (belief, report, step, open_loop), tracker, self._clock = answer, self._tracker, clock
+        if not tracker.is_behind:
+            self._follow_window()
+
+        incident, tracker.incident = tracker.incident, None
+        status, reason = (
+            ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
+        )
+        within_bounds = self._within_bounds(belief.values)
+        sequence = self.estimate.sequence + 1 if self.estimate else 1
+        timing = Timing(perf_counter() - started, self._background_seconds)
+        self._background_seconds = 0.0
+        self.estimate = Estimate(
+            sequence,
+            clock.newest,
+            status,
+            reason,
+            step,
+            timing,
+            self._names,
+            within_bounds,
+            belief.sds,
+            report,
+        )
+        return self.estimate
 
     def _start(self, overrides: dict[str, object]) -> None:
         settings = resolve_settings(self.model, overrides)

@@ -127,34 +127,57 @@ class Tracker:
             self._adopt(self._guard.review(escape_bounds(self.solved, self._plant, self._ladder)))
             self._look_ahead()
 
-    def append(self, sample: Floats, restart: bool) -> Answer:
-        """The on-line step, for a sample newer than all others. It leaves all that can wait to `prepare`."""
-        rows, time, step = self._rows, sample.item(TIME), "sensitivity"
-        is_as_expected = rows.hold_inputs(sample, self._inputs)
-        if self._expected is None or restart or time != self._expected.outlook.time or not is_as_expected:
-            step = "solve" if not restart and self._reach(time) else step
-            self._expect(sample, restart)
-        assert self._expected is not None
-        expected, readings, belief = self._expected, sample[rows.readings], self._expected.belief
-        trusted = self._online.answer(expected, readings)
-        in_use = self._kept_in_use
-        self._arrived = sample
-        if not trusted or self._is_full:
-            belief, step = self._solve_and_read()
-        report = self._health.judge(
-            readings, expected.line.values, expected.screening, belief.values, belief.weights
-        )
-        self._answer = Answer(belief, report, step, not (in_use or belief.weights.max() > REJECTED_WEIGHT))
-        return self._answer
+    def try_append(self, sample: Floats) -> Answer | None:
+        """The on-line step, for a sample newer than all others. None, with nothing changed, if it will not
+        do.
+        """
+        if (
+            self._expected is None
+            or self._arrived is not None
+            or self._is_full
+            or not self._is_near(sample.item(TIME))
+        ):
+            return None
+        expected = self._expectation_for(sample, restart=False)
+        if not self._online.answer(expected, sample[self._rows.readings]):
+            return None
+        self._expected, self._arrived = expected, sample
+        return self._conclude(sample, expected, expected.belief, "sensitivity")
 
-    def _expect(self, sample: Floats, restart: bool) -> None:
-        time, inputs = sample.item(TIME), sample[self._rows.inputs]
+    def append(self, sample: Floats, restart: bool) -> Answer:
+        """The same, with whatever solves it takes."""
+        time, step = sample.item(TIME), "sensitivity"
+        if self.solved is not None and not restart and not self._is_near(time):
+            step = "solve"
+            self._solve(time - self.solved.window.samples.item(-1, TIME))
+            if self.solved is not None:
+                self._look_ahead()
+        expected = self._expectation_for(sample, restart)
+        if restart or self._expected is None:
+            self._kept, self._kept_in_use = None, False
+        self._expected, self._arrived, belief = expected, sample, expected.belief
+        if not self._online.answer(expected, sample[self._rows.readings]) or self._is_full:
+            belief, step = self._solve_and_read()
+        return self._conclude(sample, expected, belief, step)
+
+    def _expectation_for(self, sample: Floats, restart: bool) -> Expectation:
+        time, inputs_hold = sample.item(TIME), self._rows.hold_inputs(sample, self._inputs)
         if restart or self._expected is None:
             last = np.zeros(self._plant.ny) if self.window is None else self._answer.belief.values[self._y :]
-            self._expected = self._online.expect(self._outlook_without_window(time, restart), inputs, last)
-            self._kept, self._kept_in_use = None, False
-        else:
-            self._expected = self._online.adjust(self._expected, time, inputs)
+            return self._online.expect(
+                self._outlook_without_window(time, restart), sample[self._rows.inputs], last
+            )
+        if inputs_hold and time == self._expected.outlook.time:
+            return self._expected
+        return self._online.adjust(self._expected, time, sample[self._rows.inputs])
+
+    def _conclude(self, sample: Floats, expected: Expectation, belief: Belief, step: str) -> Answer:
+        readings, (values, _, weights) = sample[self._rows.readings], belief
+        report = self._health.judge(readings, expected.line.values, expected.screening, values, weights)
+        self._answer = Answer(
+            belief, report, step, not (self._kept_in_use or weights.max() > REJECTED_WEIGHT)
+        )
+        return self._answer
 
     def repeats(self, sample: Floats, index: int) -> bool:
         assert self.window is not None
@@ -226,20 +249,12 @@ class Tracker:
             fitted, weights = self.solved.node_values(sample)[y:], self.solved.spread.weights[sample]
         return belief, step, self._health.judge(readings, predicted, screening, fitted, weights)
 
-    def _reach(self, time: float) -> bool:
-        """If the outlook cannot be stretched to `time`, solve for one there, and say so."""
-        if self.solved is None:
-            return False
-        newest, mesher = self.solved.window.samples.item(-1, TIME), self._mesher
+    def _is_near(self, time: float) -> bool:
+        """Whether the outlook can be stretched to `time`."""
+        assert self._expected is not None
         if self._plant.model.discrete:
-            near = mesher.steps_between(newest + self.solved.ahead, time) == 0
-        else:
-            near = abs(time - newest - self.solved.ahead) <= JITTER * mesher.element
-        if not near:
-            self._solve(time - newest)
-            if self.solved is not None:
-                self._look_ahead()
-        return not near
+            return self._mesher.steps_between(self._expected.outlook.time, time) == 0
+        return abs(time - self._expected.outlook.time) <= JITTER * self._mesher.element
 
     def _look_ahead(self) -> None:
         assert self.solved is not None

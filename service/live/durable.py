@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any, NamedTuple, Self
 
 from estimator import Estimate, Estimator, SampleError, SettingsError
@@ -18,6 +18,7 @@ from service.store.record import Checkpoint, Definition, Entry, Record, as_json
 from service.store.store import Store
 
 SAMPLES_PER_CHECKPOINT = 50
+QUICK_SECONDS = 0.003
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class DurableEstimator:
         self.newest = record.newest()
         self.failure: str | None = None  # why it cannot be restored
         self.interruption: Refusal | None = None  # Another thread sets it to cut a list short.
+        self.is_quick = False  # whether its last background step was short
         self._id, self._pool = id, pool
         self._in_step = estimator is not None
         self._checkpointed = 0
@@ -92,6 +94,24 @@ class DurableEstimator:
             self._in_step = estimator.estimate is before
             raise
 
+    def try_apply(self, sample: Sample) -> Outcome | None:
+        """Take in a sample, if that needs neither a solve nor a wait for the disk."""
+        if not (self.estimator and self._in_step) or sample.restart or self.record.waits_for_disk:
+            return None
+        self._in_step = False
+        try:
+            estimate = self.estimator.try_update(sample.time, sample.values)
+        except SampleError:
+            self._in_step = True
+            raise
+        if estimate is None:
+            self._in_step = True
+            return None
+        entry = Entry(estimate.sequence, as_json(estimate.to_dict()))
+        self.record.append([(sample, entry)])
+        self.newest, self._in_step = entry, True
+        return Outcome([entry], [(entry, estimate)])
+
     def configure(self, changes: Mapping[str, Any]) -> None:
         estimator = self._load_for_writing()
         before, self._in_step = estimator.settings, False
@@ -107,9 +127,12 @@ class DurableEstimator:
     def prepare(self) -> None:
         """The work between samples."""
         if self.estimator and self._in_step:
-            self._in_step = False
+            self._in_step, started = False, thread_time()
             self.estimator.prepare()
-            self._in_step = True
+            self._in_step, self.is_quick = (
+                True,
+                thread_time() - started < QUICK_SECONDS and self.estimator.backend == "serial",
+            )
             self._checkpoint_after(SAMPLES_PER_CHECKPOINT)
 
     def delete(self) -> None:

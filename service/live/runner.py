@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, TypeVar
@@ -10,21 +10,19 @@ from typing import Any, TypeVar
 from estimator import Estimate, Estimator
 from service import limits
 from service.errors import Refusal
-from service.live.durable import DurableEstimator, Outcome
+from service.live.durable import QUICK_SECONDS, DurableEstimator, Outcome
 from service.live.history import History
-from service.live.turns import Turns
 from service.sample import Sample
 from service.store.record import Definition, Entry
 
 Result = TypeVar("Result")
 
-_TURNS = Turns()  # for the whole process, as the GIL is
-
 
 class Runner:
-    """Gives the event loop an estimator that never blocks it.
+    """Gives the event loop an estimator that never holds it up for more than a moment.
 
-    All work on the estimator goes through one thread, which also puts concurrent samples in order.
+    Every solve runs on the estimator's one thread, which also puts concurrent samples in order. For a small
+    model a change of thread costs more than the on-line step, so the loop takes that step itself.
     """
 
     def __init__(self, durable: DurableEstimator, observe: Callable[[Estimate], None]) -> None:
@@ -34,6 +32,7 @@ class Runner:
         self._observe = observe
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="estimator")
         self._queued = 0
+        self._last_job: Future[Any] | None = None
 
     @property
     def backend(self) -> str:
@@ -60,19 +59,25 @@ class Runner:
 
     async def submit(self, samples: Sequence[Sample]) -> list[Entry]:
         """Apply all of the samples or none, and give one estimate for each."""
+        is_idle = not self._queued and self._last_job is not None and self._last_job.done()
+        if is_idle and len(samples) == 1 and self._durable.is_quick:
+            self._check_open()
+            if outcome := self._durable.try_apply(samples[0]):
+                self._announce(outcome)
+                return outcome.answers
         loop, arrived = asyncio.get_running_loop(), perf_counter()
         answer: asyncio.Future[list[Entry]] = loop.create_future()
 
         def apply() -> None:
             outcome: Outcome | Exception
             try:
-                outcome = self._in_turn(self._durable.apply, samples, arrived)
+                outcome = self._unless_closed(self._durable.apply, samples, arrived)
             except Exception as error:
                 outcome = error
             loop.call_soon_threadsafe(self._deliver, outcome, answer)
 
         with self._place_in_queue(len(samples) or 1):
-            self._thread.submit(apply)
+            self._hand_over(apply)
             return await answer
 
     async def configure(self, changes: Mapping[str, Any]) -> None:
@@ -101,12 +106,19 @@ class Runner:
 
     async def _run(self, work: Callable[..., Result], *arguments: object) -> Result:
         self._check_open()
-        return await asyncio.wrap_future(self._thread.submit(self._in_turn, work, *arguments))
+        return await asyncio.wrap_future(self._hand_over(self._unless_closed, work, *arguments))
 
-    def _in_turn(self, work: Callable[..., Result], *arguments: object) -> Result:
+    def _hand_over(self, work: Callable[..., Result], *arguments: object) -> Future[Result]:
+        was_idle = self._last_job is None or self._last_job.done()
+        job = self._last_job = self._thread.submit(work, *arguments)
+        if was_idle and self._durable.is_quick:
+            # A small solve drops and retakes the GIL so often that running beside it costs more than waiting.
+            wait([job], QUICK_SECONDS)
+        return job
+
+    def _unless_closed(self, work: Callable[..., Result], *arguments: object) -> Result:
         self._check_open()
-        with _TURNS.take():
-            return work(*arguments)
+        return work(*arguments)
 
     def _check_open(self) -> None:
         if farewell := self.farewell:
@@ -135,15 +147,18 @@ class Runner:
         # The history must be whole even if the sender has gone away.
         if not answer.cancelled():
             answer.set_result(outcome.answers)
+        self._announce(outcome)
+
+    def _announce(self, outcome: Outcome) -> None:
         for entry, _ in outcome.news:
             self.history.append(entry)
         # Deferred, so that the sender is answered before anything competes for the interpreter.
-        answer.get_loop().call_soon(self._follow_up, outcome)
+        asyncio.get_running_loop().call_soon(self._follow_up, outcome)
 
     def _follow_up(self, outcome: Outcome) -> None:
         # Nobody needs the result: should the step raise, the next sample repeats it and reports that.
         if not self.closed.is_set():
-            self._thread.submit(self._in_turn, self._durable.prepare)
+            self._hand_over(self._unless_closed, self._durable.prepare)
         for _, estimate in outcome.news:
             self._observe(estimate)
 

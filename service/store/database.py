@@ -20,7 +20,7 @@ class Database:
     """With no folder, it is in memory."""
 
     def __init__(self, folder: Path | None, sync: bool) -> None:
-        self._lock = Lock()
+        self.sync, self._lock = sync, Lock()
         with ExitStack() as opened:
             try:
                 if folder:

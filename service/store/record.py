@@ -35,7 +35,7 @@ class Entry(NamedTuple):
 
 class Record:
     def __init__(self, database: Database, key: int, retention: int) -> None:
-        self.retention = retention
+        self.retention, self.waits_for_disk = retention, database.sync
         self._database = database
         self._key = key
 

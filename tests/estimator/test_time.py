@@ -129,3 +129,15 @@ def test_a_late_spike_is_rejected(spike):
     before = [estimator.update(*sample) for sample in samples][-1]
     after = estimator.update(samples[7][0], {"T_R": late + spike})
     assert np.abs(vector(after)[0] - vector(before)[0]).max() < 0.02
+
+
+def test_trying_an_update_gives_the_same_numbers_or_changes_nothing():
+    model = scalar(sensor={"measures": "exp(x)", "sd": 0.01})
+    trying, plain, answered = *(Estimator(model, loss="least_squares") for _ in range(2)), []
+    for time, reading in [(0, 2.7), (1, 2.72), (2.02, 2.7), (3.01, 4), (3.01, 4), (2.5, 3), (9, 3), (10, 3)]:
+        assert not answered or trying.try_update(99, {}) is None
+        trying.prepare()
+        answered.append(trying.try_update(time, {"y": reading}))
+        found = answered[-1] or trying.update(time, {"y": reading})
+        assert found.states == plain.update(time, {"y": reading}).states
+    assert [bool(each) for each in answered] == [False, True, True, False, False, False, False, True]
