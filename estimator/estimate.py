@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from estimator.health import HEALTH_NAMES, MISFIT
@@ -96,7 +96,7 @@ class Estimate:
 
     @property
     def sensors(self) -> Mapping[str, Reading]:
-        return _Records(self._names.sensors, lambda j: _reading(*self._report[:, j].tolist()))
+        return _Records(self._names.sensors, lambda j: Reading(**_reading(*self._report[:, j].tolist())))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -113,23 +113,17 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that the service sends."""
-        values, sds, names = self._values.tolist(), self._sds.tolist(), self._names
-        groups = {"states": names.states, "parameters": names.parameters, "algebraics": names.algebraics}
-        readings = (_reading(*column)._asdict() for column in self._report.T.tolist())
-        return {
-            "sequence": self.sequence,
-            "time": self.time,
-            "status": self.status,
-            **({"reason": self.reason} if self.reason else {}),
-            **{
-                group: {name: {"value": values[i], "sd": sds[i]} for name, i in places.items()}
-                for group, places in groups.items()
-            },
-            "sensors": dict(zip(names.sensors, readings, strict=True)),
-            "step": self.step,
-            "warnings": list(self.warnings),
-            "timing": asdict(self.timing),
-        }
+        values, sds, names, timing = self._values.tolist(), self._sds.tolist(), self._names, self.timing
+        result: dict[str, Any] = {"sequence": self.sequence, "time": self.time, "status": self.status}
+        if self.reason:
+            result["reason"] = self.reason
+        for group, places in zip(("states", "parameters", "algebraics"), names, strict=False):
+            result[group] = {name: {"value": values[i], "sd": sds[i]} for name, i in places.items()}
+        readings = self._report.T.tolist()
+        result["sensors"] = {name: _reading(*readings[j]) for name, j in names.sensors.items()}
+        result["step"], result["warnings"] = self.step, list(self.warnings)
+        result["timing"] = {name: getattr(timing, name) for name in Timing.__slots__}
+        return result
 
     def __repr__(self) -> str:
         return f"Estimate({self.to_dict()})"
@@ -140,12 +134,12 @@ class Estimate:
 
 def _reading(
     measured: float, predicted: float, weight: float, health: float, offset: float, misfit: float
-) -> Reading:
-    return Reading(
-        None if math.isnan(measured) else measured,
-        predicted,
-        weight,
-        HEALTH_NAMES[int(health)],
-        offset,
-        None if math.isnan(misfit) else math.sqrt(misfit),
-    )
+) -> dict[str, Any]:
+    return {
+        "measured": None if math.isnan(measured) else measured,
+        "predicted": predicted,
+        "weight": weight,
+        "health": HEALTH_NAMES[int(health)],
+        "offset": offset,
+        "innovation_ratio": None if math.isnan(misfit) else math.sqrt(misfit),
+    }
