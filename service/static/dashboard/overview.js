@@ -50,7 +50,7 @@ export class Overview {
     for (const { id, model, sequence, time, status, reason } of summaries) {
       const parts = this.#cards.get(id);
       setBadge(parts.status, status ?? "waiting");
-      const newest = time === null ? "no sample" : `sample ${sequence} at ${moment(time)}`;
+      const newest = time === null ? "no sample" : `sample ${sequence} at time ${moment(time)}`;
       setText(parts.facts, [model, newest].filter(Boolean).join(" · "));
       setNotice(parts.reason, reason ?? "");
     }
