@@ -112,6 +112,8 @@ def _judge(
             if use == USED:
                 record[_COUNT, j] += 1
                 memory = min(record[_COUNT, j], _MISFIT_MEMORY)
+                if record[_STREAK, j] >= 3:  # a lasting offset is a fault, so judge only the scatter about it
+                    surprise *= record[_CHANGE, j] / (2**0.5 * (reading - predicted[j])) if surprise else 0.0
                 record[_MISFIT, j] += (min(surprise**2, _MISFIT_CAP) - record[_MISFIT, j]) / memory
             if use != UNUSED:
                 record[_STREAK, j] = (

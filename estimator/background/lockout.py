@@ -12,10 +12,13 @@ from estimator.background.window import Gaussian, Window
 from estimator.health import SensorHealth
 from estimator.intake.samples import TIME, USED, SampleRows
 from estimator.modelling.plant import Plant
-from kkt.compiled import Flags, Floats
+from kkt.compiled import Floats
 
 # Over a dozen samples, two drifting sensors can still pass for a decay; over this many they did not.
 _EVIDENCE = 16
+# While half the sensors or more are sound, a fault is the likelier cause, and slow dynamics take long to
+# tell.
+_LONG_EVIDENCE = 160
 _FALSE_REFUSALS = 1e-3
 _SPIKE = 16.0  # the most that one squared residual counts against a jump
 _MOST_VALUES = 20_000  # of past samples that are kept
@@ -60,8 +63,10 @@ class LockoutGuard:
         if self._wait:
             self._wait -= 1
             return solved
-        self._wait, self._patience = self._patience, min(2 * self._patience, _EVIDENCE)
-        samples = self._evidence(solved, streaks >= _EVIDENCE)
+        self._wait, self._patience = self._patience, min(2 * self._patience, _LONG_EVIDENCE // 4)
+        samples = self._evidence(solved, _EVIDENCE, share=0.5)
+        if samples is None:
+            samples = self._evidence(solved, _LONG_EVIDENCE, share=0.0)
         refit = None if samples is None else self._refit(solved, samples)
         if refit is None:
             return solved
@@ -71,18 +76,19 @@ class LockoutGuard:
         self.forget()
         return refit
 
-    def _evidence(self, solved: SolvedWindow, locked: Flags) -> Floats | None:
-        """The latest samples in which the locked sensors gave enough readings, unless most
-        sensors are sound.
+    def _evidence(self, solved: SolvedWindow, readings: int, share: float) -> Floats | None:
+        """The latest samples, if more than this share of their sensors was locked out for so
+        many readings.
         """
+        locked = self._health.streaks >= readings
+        if not locked.any():
+            return None
         past = [row for row in self._past if row[TIME] < solved.window.samples[0, TIME]]
         samples = np.vstack([*past, solved.window.samples])
-        uses = samples[:, self._rows.uses] = np.abs(
-            samples[:, self._rows.uses]
-        )  # an absurd reading may be true
-        counts = (uses[::-1, locked] == USED).cumsum(axis=0).max(axis=1)
-        count = counts.searchsorted(_EVIDENCE) + 1
-        if count > len(samples) or 2 * locked.sum() < uses[-count:].any(axis=0).sum():
+        uses = samples[:, self._rows.uses]
+        np.abs(uses, out=uses)  # an absurd reading may be true
+        count = (uses[::-1, locked] == USED).cumsum(axis=0).max(axis=1).searchsorted(readings) + 1
+        if count > len(samples) or locked.sum() <= share * uses[-count:].any(axis=0).sum():
             return None
         return samples[-count:]
 
@@ -93,6 +99,8 @@ class LockoutGuard:
         with np.errstate(over="ignore"):
             jump = min(np.abs((readings - solved.node_values(-1)[y]) * precisions)[used].max(), 1e12)
         widest = (self._plant.upper - self._plant.lower)[:nx] ** 2
+        moving = self._plant.moving
+        widest[moving:] = self._plant.initial_covariance.diagonal()[moving:]  # or they would explain anything
         variances = np.minimum(solved.spread.predicted.diagonal() * (30 * jump) ** 2, widest)
         window = Window(samples, Gaussian(solved.node_values(0)[:nx].copy(), np.diag(variances)))
         free = solved

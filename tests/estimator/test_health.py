@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from estimator import Estimator
-from plant_models import load_model
+from plant_models import Simulator, load_model
 from tests.estimator.plants import scalar, simulate, vector
 
 LOSSES = ["least_squares", "fair", "huber", "redescending"]
@@ -36,6 +36,7 @@ def test_an_offset_is_rejected_and_measured():
     last = reactor_run(lambda k, values: {"T_R": values["T_R"] + 4} if k > 30 else {})[-1]
     assert (last.status, last.sensors["T_R"].health, last.sensors["T_R"].weight) == ("ok", "rejected", 0)
     assert last.sensors["T_R"].offset == pytest.approx(4, abs=0.3)
+    assert not last.warnings
     assert last.sensors["T_cw"].offset == pytest.approx(0, abs=0.3)
 
 
@@ -85,7 +86,9 @@ def test_a_window_with_no_usable_reading_is_open_loop():
     assert estimates[5].sensors["y"][:4] == (None, pytest.approx(1), 0, "missing")
 
 
-@pytest.mark.parametrize(("noise", "advice"), [(0.5, "raise its sd"), (0.01, "Lower its sd")])
+@pytest.mark.parametrize(
+    ("noise", "advice"), [(0.5, "raise its sd"), (30, "raise its sd"), (0.01, "Lower its sd")]
+)
 def test_noise_settings_that_do_not_fit_are_reported(noise, advice):
     estimator = Estimator(scalar())
     for reading in np.random.default_rng(0).normal(1, noise, 80):
@@ -109,3 +112,26 @@ def test_a_saturated_sensor_is_flagged_but_still_used():
     estimates = reactor_run(lambda k, _: {"T_R": 384.7} if k >= 60 else {}, 72, loss="fair")
     assert estimates[-1].sensors["T_R"].health == "suspect"
     assert estimates[-1].sensors["T_R"].weight > 0.3
+
+
+def test_one_drifting_sensor_of_a_slow_plant_is_not_taken_for_a_jump():
+    model = load_model("tclab")
+    estimator, plant = Estimator(model, loss="redescending"), Simulator(model, seed=0)
+    for k in range(900):
+        plant.set_inputs({"Q1": 50 * (k // 150 % 2)})
+        values = plant.read() | plant.inputs
+        values["T1"] += np.interp(k % 300, [100, 130, 200, 230], [0, 4, 4, 0])
+        estimate = estimator.update(plant.time, values)
+        assert abs(estimate.states["Ts1"].value - plant.states["Ts1"]) < 1.5
+        plant.advance()
+    assert estimate.parameters["Ta"].value == pytest.approx(22, abs=1)
+
+
+def test_a_jump_in_one_of_two_separate_units_is_followed_in_the_end():
+    units = {name: {"process_sd": 0.002} for name in "ab"}
+    sensors = {name: {"measures": name, "sd": 0.1} for name in "ab"}
+    model = load_model({"states": units, "derivatives": {"a": "0", "b": "0"}, "sensors": sensors})
+    estimator = Estimator(model, sample_time=1, loss="redescending")
+    for k, (a, b) in enumerate(np.random.default_rng(0).normal(0, 0.1, (260, 2))):
+        estimate = estimator.update(k, {"a": a + 5 * (k >= 30), "b": b})
+    assert estimate.states["a"].value == pytest.approx(5, abs=0.1)
