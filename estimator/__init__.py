@@ -1,7 +1,9 @@
-"""Moving-horizon estimation: samples in, estimates with error bars out."""
+"""Moving-horizon estimation: samples in, estimates with error bars out. And fitting, on the same models."""
 
-from estimator.errors import SampleError, SettingsError
+from estimator.errors import FitError, SampleError, SettingsError
 from estimator.estimate import Estimate
 from estimator.estimator import Estimator
+from estimator.fitting.fit import fit
+from estimator.fitting.result import Fit
 
-__all__ = ["Estimate", "Estimator", "SampleError", "SettingsError"]
+__all__ = ["Estimate", "Estimator", "Fit", "FitError", "SampleError", "SettingsError", "fit"]

@@ -15,3 +15,7 @@ class SampleError(ValueError):
         super().__init__(message)
         self.code = code
         self.index: int | None = None
+
+
+class FitError(RuntimeError):
+    """A fit that found no answer. The message says why."""

@@ -172,7 +172,7 @@ class Estimator:
 
     def _start(self, overrides: dict[str, object]) -> None:
         settings = resolve_settings(self.model, overrides)
-        plant = Plant(self.model, settings)
+        plant = Plant(self.model, settings.sensor_sd, settings.process_sd)
         settings = fit_to_limits(plant, settings)
         if self.model is not _rehearsal_model():
             _rehearse()

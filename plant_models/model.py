@@ -66,13 +66,13 @@ class Model:
         return self._new_symbol("states", name)
 
     def input(self, name: str, /, **fields: object) -> SX:
-        """Declare a known input. Keys: default, unit, column."""
+        """Declare a known input. Keys: default, sd, unit, column."""
         place = self._new_name("inputs", name)
         self.inputs[name] = Input.from_fields(place, fields)
         return self._new_symbol("inputs", name)
 
     def parameter(self, name: str, /, value: float | None = None, **fields: object) -> SX:
-        """Declare a parameter. Keys: estimate, initial_sd, process_sd, min, max, unit."""
+        """Declare a parameter. Keys: estimate, per_experiment, initial_sd, process_sd, min, max, unit."""
         place = self._new_name("parameters", name)
         record = Parameter.from_fields(place, fields if value is None else {"value": value, **fields})
         record.check_start(f"{place}.value", record.value)

@@ -80,12 +80,14 @@ class State(Bounded):
 
 class Input(Record):
     default: float = 0.0
+    sd: Positive | None = None
     column: str | None = None
 
 
 class Parameter(Bounded):
     value: float
     estimate: bool = False
+    per_experiment: bool = False
     initial_sd: NonNegative | None = None
     process_sd: NonNegative = 0.0
 

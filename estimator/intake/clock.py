@@ -33,7 +33,7 @@ class Clock(NamedTuple):
         settings, times = self.settings, self.times
         if restart not in (True, False):
             raise SampleError(f"restart is {reprlib.repr(restart)}. Give true or false.")
-        time, origin, label = self._read(given)
+        time, origin, label = self.read(given)
         tolerance = 1e-6 * settings.sample_time + 4 * math.ulp(time)
         if tolerance > 0.1 * settings.sample_time:
             raise SampleError(
@@ -73,7 +73,8 @@ class Clock(NamedTuple):
                 "gap_too_long",
             )
 
-    def _read(self, given: Time) -> tuple[float, datetime | None, float | str]:
+    def read(self, given: Time) -> tuple[float, datetime | None, float | str]:
+        """Return `t`, the origin of timestamps, and the time as the caller writes it."""
         if given is None:
             time = self.times[-1] + self.settings.sample_time if self.times else 0.0
             return time, self.origin, self._label(time)

@@ -1,28 +1,33 @@
 """A model as the estimator sees it: arrays, with each estimated parameter as a state that does not move."""
 
+from collections.abc import Mapping, Sequence
+
 import casadi
 import numpy as np
 from casadi import SX
 
-from estimator.settings import Settings
 from kkt.compiled import Floats
 from plant_models import Model, ModelError
 from plant_models.records import Parameter, State
 from plant_models.roots import straighten_roots
 
+_NONE: Mapping[str, float] = {}
+
 
 class Plant:
-    """`x` is the states and then the estimated parameters, `z` the algebraics, `u` the inputs, `y` the
-    sensors.
+    """`x` is the states, the estimated parameters and any reconciled inputs; `z` the algebraics, `u` the inputs
+    and `y` the sensors.
     """
 
-    def __init__(self, model: Model, settings: Settings | None = None) -> None:
-        """The settings may override the model's noise levels."""
-        sensor_sds, process_sds = (settings.sensor_sd, settings.process_sd) if settings else ({}, {})
+    def __init__(
+        self, model: Model, sensor_sds: Mapping[str, float] = _NONE, process_sds: Mapping[str, float] = _NONE, reconciled: Sequence[str] = ()
+    ) -> None:
+        """The sds override the model's own."""
         self.model = model
         estimated = {name: record for name, record in model.parameters.items() if record.estimate}
+        self.parameter_names, self.reconciled = list(estimated), reconciled
+        estimated |= {name: Parameter(value=model.inputs[name].default) for name in reconciled}
         unknowns: list[State | Parameter] = [*model.states.values(), *estimated.values()]
-        self.parameter_names = list(estimated)
         self.moving = len(model.states)
         self.nx, self.nz = len(unknowns), len(model.algebraics)
         self.nu, self.ny = len(model.inputs), len(model.sensors)
@@ -43,7 +48,8 @@ class Plant:
         t, x, z, u = (SX.sym(*symbol) for symbol in zip("txzu", (1, self.nx, self.nz, self.nu), strict=True))
         symbols = dict(zip(estimated, x.elements()[self.moving :], strict=True))
         p = casadi.vertcat(SX(0, 1), *(symbols.get(name, r.value) for name, r in model.parameters.items()))
-        outputs = casadi.vertcat(*model.equations()(t, x[: self.moving], z, u, p))
+        inputs = casadi.vertcat(SX(0, 1), *map(symbols.get, model.inputs, u.elements()))
+        outputs = casadi.vertcat(*model.equations()(t, x[: self.moving], z, inputs, p))
         both = casadi.vertcat(x, z)
         non_negative = [both[i] for i in np.flatnonzero(self.lower >= 0).tolist()]
         outputs = straighten_roots(casadi.densify(outputs), both, casadi.vertcat(t, u), non_negative)
@@ -57,6 +63,7 @@ class Plant:
 
         # A start that depends on an estimated parameter shares that parameter's uncertainty.
         start = casadi.vertcat(model.initial_state()(p), x[self.moving :, 0])
+        self.start = casadi.Function("start", [x], [start])
         values = [0.0] * self.moving + [record.value for record in estimated.values()]
         mean, slopes = casadi.Function("start", [x], [start, casadi.jacobian(start, x)])(values)
         self.initial_mean: Floats = mean.full().ravel()
@@ -79,7 +86,7 @@ class Plant:
         )
 
 
-def _sensor_sds(model: Model, overrides: dict[str, float]) -> Floats:
+def _sensor_sds(model: Model, overrides: Mapping[str, float]) -> Floats:
     for name, sensor in model.sensors.items():
         if sensor.sd is None and name not in overrides:
             raise ModelError(

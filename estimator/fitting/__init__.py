@@ -1,0 +1,1 @@
+"""Calibrate a model from experiments, with the estimator's own collocation and solver."""

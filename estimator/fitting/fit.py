@@ -1,0 +1,106 @@
+"""Fit a model's parameters to experiments (Zavala, Laird and Biegler, Chem. Eng. Sci. 63, 2008)."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+
+import numpy as np
+
+from estimator import losses
+from estimator.errors import SettingsError
+from estimator.fitting.calibration import Calibration
+from estimator.fitting.chain import Chain
+from estimator.fitting.experiments import Experiment, Samples, read_experiment
+from estimator.fitting.noise import tune_noise as tune
+from estimator.fitting.result import Fit
+from estimator.fitting.summary import describe_runs, summarise
+from estimator.intake.clock import Time
+from estimator.modelling.plant import Plant
+from estimator.settings import Settings, resolve_settings, sensor_losses
+from estimator.workers import Workers
+from plant_models import Model, ModelError
+from plant_models.suggestions import did_you_mean
+
+_SETTINGS = (
+    "loss", "loss_constants", "process_noise", "sensor_sd", "process_sd", "sample_time", "collocation_points", "time_limit",
+)
+
+
+def fit(
+    model: Model,
+    experiments: Mapping[str, Samples],
+    /,
+    *,
+    start_time: Time = None,
+    validation: Mapping[str, Samples] | None = None,
+    tune_noise: bool = False,
+    workers: int = 0,
+    progress: Callable[[str], object] = lambda _: None,
+    **settings: object,
+) -> Fit:
+    """Each experiment is named, and is a series of (time, values). Raises FitError if no answer is found."""
+    sample_time = settings.get("sample_time", model.settings.get("sample_time"))
+    resolved = _resolve(model, settings)
+    if not experiments:
+        raise SettingsError("There is nothing to fit to. Give at least one experiment.")
+    if not (tune_noise or any(parameter.estimate for parameter in model.parameters.values())):
+        raise ModelError(f'{model.source}: has no parameter to fit. Mark some with "estimate = true".')
+    fitting, checking = (
+        [read_experiment(model, name, samples, start_time, sample_time) for name, samples in group.items()]
+        for group in (experiments, validation or {})
+    )
+    if sample_time is None:
+        resolved = resolved.model_copy(update={"sample_time": _usual_interval(fitting)})
+
+    with closing(Workers(workers)) as ranks:
+        calibration = _calibration(model, resolved, settings, fitting, ranks, progress)
+        calibration.start()
+        if tune_noise:
+            progress("tuning the noise levels")
+            tune(calibration, resolved.sample_time)
+        calibration.refine()
+        result = summarise(calibration, resolved.sample_time if tune_noise else None)
+        if checking:
+            # The shared parameters are now known; only what belongs to each experiment is fitted.
+            check = _calibration(model, resolved, {**settings, "process_noise": False}, checking, ranks, progress)
+            shared = check.chain.shared
+            check.means[shared], check.prior_sds[shared] = calibration.starts()[0, shared], 0.0
+            check.start()
+            check.refine()
+            result.validation.update(describe_runs(check))
+            result.warnings.extend(f"Validation: {warning}" for warning in check.warnings)
+    return result
+
+
+def _resolve(model: Model, settings: Mapping[str, object]) -> Settings:
+    for key in settings:
+        if key not in _SETTINGS:
+            raise SettingsError(f"setting {key} is unknown in a fit.{did_you_mean(key, _SETTINGS)}")
+    if not isinstance(settings.get("process_noise", False), bool):
+        raise SettingsError(f"setting process_noise is {settings['process_noise']!r}. Give true or false.")
+    defaults = {"loss": "least_squares", "time_limit": 3600.0}
+    if not (model.discrete or "sample_time" in model.settings):
+        defaults["sample_time"] = 1.0  # until the data are read
+    return resolve_settings(model, {key: value for key, value in {**defaults, **settings}.items() if key != "process_noise"})
+
+
+def _usual_interval(experiments: list[Experiment]) -> float:
+    intervals = np.concatenate([np.diff(experiment.times) for experiment in experiments])
+    return float(np.median(intervals[intervals > 0])) if intervals.any() else 1.0
+
+
+def _calibration(
+    model: Model, settings: Settings, asked: Mapping[str, object], experiments: list[Experiment], ranks: Workers, progress: Callable[[str], object]
+) -> Calibration:
+    sds = {name: sensor.sd for name, sensor in model.sensors.items()} | settings.sensor_sd
+    reconciled = [name for name, record in model.inputs.items() if record.sd]
+    plant = Plant(model, {name: sd or 1.0 for name, sd in sds.items()}, settings.process_sd, reconciled)
+    span, samples = (sum(map(measure, (each.times for each in experiments))) for measure in (np.ptp, len))
+    step = settings.sample_time if model.discrete else max(_usual_interval(experiments), span / (4 * samples))
+    chain = Chain(plant, settings.collocation_points, experiments, step)
+    # The losses that a model chooses for estimation apply only if one is asked for here.
+    shapes = sensor_losses(model, settings) if "loss" in asked else np.array([losses.shape("least_squares")] * plant.ny).T
+    calibration = Calibration(chain, ranks.solver(chain.stage, settings.time_limit, 0), shapes, progress)
+    if asked.get("process_noise"):
+        calibration.noise_rates = plant.process_variances[: plant.moving] / settings.sample_time
+    calibration.scales_sds = not (any(sds.values()) or reconciled or asked.get("process_noise"))
+    return calibration

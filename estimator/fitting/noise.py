@@ -1,0 +1,86 @@
+"""Noise levels by maximum likelihood of the innovations, in a Kalman filter along the fitted trajectory.
+
+The parameters are states of that filter, so the likelihood allows for their having been fitted.
+"""
+
+import numpy as np
+
+from estimator.fitting.calibration import Calibration
+from kkt.compiled import Floats, kernel
+from kkt.linear.dense import multiply, multiply_by_transpose, symmetrise
+
+_ROUNDS = 3  # of tuning, and of fitting again with what was found
+
+
+def tune_noise(calibration: Calibration, sample_time: float) -> None:
+    """Set the calibration's noise levels, and leave it solved with them."""
+    plant, calibration.scales_sds = calibration.chain.plant, False
+    seen = np.isfinite(calibration.readings).any(axis=0)
+    scatter = np.nanmean((calibration.readings - calibration.fitted())[:, seen] ** 2, axis=0) ** 0.5
+    travel = calibration.last.solution.iterate[:, : plant.moving].std(axis=0) + 1e-3 * calibration.scales()[: plant.moving]
+    levels = np.log(np.r_[np.maximum(scatter / 2, 1e-6 * calibration.sensor_sds[seen]), 0.03 * travel])
+    limits = np.c_[levels - 12, levels + 8]
+    for _ in range(_ROUNDS):
+        levels = _most_likely(calibration, levels, limits, seen, sample_time)
+        calibration.solve()
+
+
+def _most_likely(calibration: Calibration, levels: Floats, limits: Floats, seen: Floats, sample_time: float) -> Floats:
+    from scipy.optimize import minimize  # slow to import, and estimation never needs it
+
+    chain, (problem, solution) = calibration.chain, calibration.last
+    nx, moving, iterate = chain.plant.nx, chain.plant.moving, solution.iterate
+    residuals = np.full((len(iterate), chain.plant.ny), np.nan)
+    residuals[problem.bounded] = calibration.readings - calibration.fitted()
+    misses = np.vstack([problem.entry_mean, iterate[:-1, chain.stage.exit]]) - iterate[:, :nx]
+    calibration.noise_rates = np.zeros(moving)
+    priors, times = calibration.problem(0.0, 1.0), chain.noise_times(calibration.mesh)
+
+    def adopt(logarithms: Floats) -> None:
+        calibration.sensor_sds[seen] = np.exp(logarithms[:-moving])
+        calibration.noise_rates = np.exp(2 * logarithms[-moving:]) / sample_time
+
+    def cost(logarithms: Floats) -> float:
+        adopt(logarithms)
+        variances = priors.slack_variances.copy()
+        variances[:, :moving] += np.outer(times, calibration.noise_rates)
+        return _surprise(solution.sensitivities, residuals, misses, priors.entry_covariance, variances, calibration.sensor_sds)
+
+    best = minimize(cost, levels, method="L-BFGS-B", bounds=limits, options={"eps": 1e-5, "ftol": 1e-8}).x
+    adopt(best)
+    return best
+
+
+@kernel
+def _surprise(sensitivities: Floats, residuals: Floats, misses: Floats, entry: Floats, variances: Floats, sds: Floats) -> float:
+    """The negative log-likelihood. The filter's mean is kept as its distance from the trajectory."""
+    nx = len(entry)
+    mean, covariance, total = np.zeros((1, nx)), entry.copy(), 0.0
+    reach, work = np.empty((1, nx)), np.empty((nx, nx))
+    for k in range(len(residuals)):
+        for i in range(nx):
+            mean[0, i] += misses[k, i]
+        for j in range(len(sds)):
+            if np.isnan(residuals[k, j]):
+                continue
+            slopes = sensitivities[k, nx + j : nx + j + 1]
+            multiply(1.0, slopes, covariance, 0.0, reach)
+            variance, innovation = 0.0, residuals[k, j]
+            for i in range(nx):
+                variance += reach[0, i] * slopes[0, i]
+                innovation -= mean[0, i] * slopes[0, i]
+            variance = abs(variance) + sds[j] ** 2
+            total += 0.5 * (np.log(variance) + innovation**2 / variance)
+            for i in range(nx):
+                mean[0, i] += reach[0, i] * innovation / variance
+                for other in range(nx):
+                    covariance[i, other] -= reach[0, i] * reach[0, other] / variance
+        transition = sensitivities[k, :nx]
+        multiply_by_transpose(1.0, mean, transition, 0.0, reach)
+        mean, reach = reach, mean
+        multiply(1.0, transition, covariance, 0.0, work)
+        multiply_by_transpose(1.0, work, transition, 0.0, covariance)
+        symmetrise(covariance)
+        for i in range(nx):
+            covariance[i, i] += variances[k, i]
+    return total
