@@ -57,4 +57,5 @@ def _loss_in(maths: ModuleType) -> Callable[..., tuple[Any, Any, Any]]:
     return loss
 
 
-loss, symbolic_loss = kernel(_loss_in(np)), _loss_in(casadi)
+array_loss, symbolic_loss = _loss_in(np), _loss_in(casadi)
+loss = kernel(array_loss)

@@ -15,7 +15,7 @@ from estimator.checkpoint import Memory
 from estimator.health import MEASURED, REJECTED_WEIGHT, WEIGHT, SensorHealth, screen
 from estimator.intake.clock import Placement
 from estimator.intake.samples import TIME, UNUSED, SampleRows
-from estimator.losses import loss
+from estimator.losses import array_loss
 from estimator.modelling.plant import Plant
 from estimator.modelling.transcription import Transcription
 from estimator.online.step import Belief, Expectation, OnlineStep
@@ -237,9 +237,7 @@ class Tracker:
         samples[sample, self._rows.uses][new] = screening[0, new]
         self.window = solved.window._replace(samples=samples)
         if (self._ladder.redescends & new).any():
-            weights = np.array(
-                [loss(*each)[1] for each in zip(screening[2], *self._ladder.shapes, strict=True)]
-            )
+            weights = array_loss(screening[2], *self._ladder.shapes)[1]
             self._guess = self._ladder.pilot(self.window, self._guess, ahead, sample, new, weights)
         belief, step = self._solve_and_read()
         if step != "solve":

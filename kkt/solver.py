@@ -37,13 +37,13 @@ class Solver:
             start = solve_with_ipopt(self._stage, problem, start, scale, self._seconds)
         return solve_on(self._backend, problem, start, scale, strategy, self._seconds)
 
-    def hold(self, first: int, entry_covariance: Floats, exact: bool = True) -> Floats:
+    def hold(self, first: int, entry_covariance: Floats) -> Floats:
         """Factor at the last solution, with the stages before `first` replaced by a covariance.
 
         Bounds exert their forces but add no stiffness, so that a caller can release them. Return the inverse
-        reduced Hessian of the last stage's exit: Gauss-Newton's, unless `exact`.
+        reduced Hessian of the last stage's exit.
         """
-        return hold_on(self._backend, first, entry_covariance, exact)
+        return hold_on(self._backend, first, entry_covariance)
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:
         """Backsolve with the held factor for linear functions `gradients[i] . x[stages[i]]`.
@@ -74,10 +74,8 @@ def solve_on(
     )
 
 
-def hold_on(backend: SerialBackend, first: int, entry_covariance: Floats, exact: bool = True) -> Floats:
+def hold_on(backend: SerialBackend, first: int, entry_covariance: Floats) -> Floats:
     backend.enter(first, entry_covariance)
-    if not exact:
-        backend.condense(False, 0.0, False)
     correct_inertia(backend, bounds=False)
     return backend.system.exit_covariance()
 

@@ -3,8 +3,8 @@
     | opening | sample, elements ... | last sample | opening | sample, ...
 
 Each link either keeps a variable or starts it anew, from a given value with some variance. That gives each
-experiment its own states and parameters, and each reconciled input its own error. Since nothing else joins two
-experiments, reducing one to a span leaves its term of the Schur complement in the shared parameters.
+experiment its own states and parameters, and each reconciled input its own error. Since nothing else joins
+two experiments, reducing one to a span leaves its term of the Schur complement in the shared parameters.
 
 An opening has no length. It lets a start depend on its experiment's own parameters.
 """
@@ -23,10 +23,13 @@ from estimator.modelling.plant import Plant
 from estimator.modelling.transcription import INPUTS, LENGTH, START, Transcription
 from kkt import Problem, Term
 from kkt.compiled import Floats, Indices
+from plant_models.records import Parameter, State
 
 
 class Mesh(NamedTuple):
-    """Each stage's experiment, its sample there (-1 for the opening), and its place in that sample's interval."""
+    """Each stage's experiment, its sample there (-1 for the opening), and its place in that sample's
+    interval.
+    """
 
     experiments: Indices
     samples: Indices
@@ -62,17 +65,26 @@ class Chain:
         self.parameters = slice(moving, moving + len(parameters))
         self.shared = np.zeros(nx, bool)
         self.shared[self.parameters] = [not parameter.per_experiment for parameter in parameters]
-        records = [*model.states.values(), *parameters]
-        self.prior_sds = np.array([record.initial_sd for record in records] + [0] * len(plant.reconciled), float)
+        records: list[State | Parameter] = [*model.states.values(), *parameters]
+        self.prior_sds = np.array(
+            [record.initial_sd for record in records] + [0] * len(plant.reconciled), np.float64
+        )
         self._reconciled = [list(model.inputs).index(name) for name in plant.reconciled]
 
         # The exit is (kept) * the element's end + (from the start) * the model's start + a given value.
         x, end, leaving = SX.sym("x", nx), SX.sym("end", moving), SX.sym("exit", nx)
         kept, started, given = (SX.sym(name, nx) for name in ("kept", "started", "given"))
         link = leaving - kept * casadi.vertcat(end, x[moving:, 0]) - started * plant.start(x) - given
-        function = casadi.Function("exit", [casadi.vertcat(x, end, leaving), casadi.vertcat(kept, started, given)], [link, 0])
+        function = casadi.Function(
+            "exit", [casadi.vertcat(x, end, leaving), casadi.vertcat(kept, started, given)], [link, 0]
+        )
         exit, self._links = len(stage.nominal) + np.arange(nx), len(self.transcription.blank_data)
-        term = Term(function, np.r_[:nx, stage.exit[:moving], exit][None], self._links + np.arange(3 * nx)[None], exit[None] - nx)
+        term = Term(
+            function,
+            np.r_[:nx, stage.exit[:moving], exit][None],
+            self._links + np.arange(3 * nx)[None],
+            exit[None] - nx,
+        )
         self.stage = dataclasses.replace(
             stage,
             terms=(*stage.terms, term),
@@ -88,7 +100,11 @@ class Chain:
         parts = []
         for number, experiment in enumerate(self.experiments):
             lengths = self._lengths(experiment)
-            counts = np.rint(lengths / self._step) if self.plant.model.discrete else np.ceil(lengths / self._step - 0.05)
+            counts = (
+                np.rint(lengths / self._step)
+                if self.plant.model.discrete
+                else np.ceil(lengths / self._step - 0.05)
+            )
             counts = np.r_[1, np.where(lengths > 0, np.maximum(counts, 1) * 2**level, 1)].astype(int)
             samples = np.repeat(np.arange(-1, len(lengths)), counts)
             pieces = np.arange(len(samples)) - (np.cumsum(counts) - counts)[samples + 1]
@@ -119,11 +135,25 @@ class Chain:
         data[:, : self._links] = self.transcription.blank_data
         data[:, self.transcription.columns.shapes :][:, : beliefs.shapes.size] = beliefs.shapes.ravel()
         variances = np.zeros((stages, nx))
-        for number, (first, stop) in enumerate(zip(mesh.firsts - 1, [*(mesh.firsts[1:] - 1), stages], strict=True)):
+        for number, (first, stop) in enumerate(
+            zip(mesh.firsts - 1, [*(mesh.firsts[1:] - 1), stages], strict=True)
+        ):
             own = slice(first, stop)
             self._fill(number, Mesh(*(column[own] for column in mesh)), beliefs, data[own], variances[own])
         entry = np.where(np.arange(nx) < self.plant.moving, 0.0, beliefs.variances)
-        return Problem(data, (mesh.samples >= 0) & (mesh.pieces == 0), variances, beliefs.centres[0].copy(), np.diag(entry))
+        return Problem(
+            data,
+            (mesh.samples >= 0) & (mesh.pieces == 0),
+            variances,
+            beliefs.centres[0].copy(),
+            np.diag(entry),
+        )
+
+    def parameter_places(self) -> tuple[Indices, Indices]:
+        """The experiment and the place in x of each shared parameter, and then of each experiment's own."""
+        every, count = np.arange(self.plant.nx)[self.parameters], len(self.experiments)
+        shared, own = every[self.shared[every]], every[~self.shared[every]]
+        return np.r_[0 * shared, np.arange(count).repeat(len(own))], np.r_[shared, np.tile(own, count)]
 
     def noise_times(self, mesh: Mesh) -> Floats:
         """For each stage, the time whose disturbance is added at its end."""
@@ -134,7 +164,11 @@ class Chain:
     def equation_place(self, equation: int) -> str:
         beyond = equation - (self.stage.exit[0] - self.plant.nx)
         names = list(self.plant.model.states)
-        return self.transcription.equation_place(equation) if beyond < 0 else f"states.{names[beyond % len(names)]}.initial"
+        return (
+            self.transcription.equation_place(equation)
+            if beyond < 0
+            else f"states.{names[beyond % len(names)]}.initial"
+        )
 
     def _lengths(self, experiment: Experiment) -> Floats:
         times = experiment.times
@@ -149,7 +183,9 @@ class Chain:
         data[:, START] = experiment.times[samples] + mesh.pieces * lengths
         data[:, INPUTS : columns.readings] = experiment.inputs[samples]
         data[nodes, columns.readings : columns.precisions] = np.nan_to_num(experiment.readings)
-        data[nodes, columns.precisions : columns.shapes] = np.isfinite(experiment.readings) / beliefs.sensor_sds
+        data[nodes, columns.precisions : columns.shapes] = (
+            np.isfinite(experiment.readings) / beliefs.sensor_sds
+        )
 
         kept, started, given = np.split(data[:, self._links :], 3, axis=1)
         kept[:] = 1.0
@@ -163,7 +199,9 @@ class Chain:
             before = nodes[measured] - 1
             kept[0, at], given[0, at] = 0.0, experiment.inputs[0, column]
             kept[before, at], given[before, at] = 0.0, experiment.inputs[measured, column]
-            variances[before, at] = (plant.model.inputs[plant.reconciled[at - self.parameters.stop]].sd or 0) ** 2
+            variances[before, at] = (
+                plant.model.inputs[plant.reconciled[at - self.parameters.stop]].sd or 0
+            ) ** 2
         if number + 1 < len(self.experiments):
             anew = ~self.shared
             kept[-1, anew], given[-1, anew] = 0.0, beliefs.centres[number + 1, anew]

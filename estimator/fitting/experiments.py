@@ -25,20 +25,29 @@ class Experiment(NamedTuple):
     inputs: Floats  # in force
 
 
-def read_experiment(model: Model, name: str, samples: Samples, start_time: Time, sample_time: object) -> Experiment:
+def read_experiment(
+    model: Model, name: str, samples: Samples, start_time: Time, sample_time: object
+) -> Experiment:
     """Rows at one time are replicates. Raises SampleError."""
-    rows, table = SampleRows(model), []
+    rows = SampleRows(model)
+    table: list[Floats] = []
     clock = Clock(Settings.model_construct(sample_time=sample_time), model.seconds_per_unit)
-    for number, (given, values, *_) in enumerate([*([] if start_time is None else [(start_time, {})]), *samples], start_time is None):
+    for number, (given, values, *_) in enumerate(
+        [*([] if start_time is None else [(start_time, {})]), *samples], start_time is None
+    ):
         try:
             if given is None and sample_time is None:
                 raise SampleError("It has no time. Give times, or set sample_time.")
             time, origin, _ = clock.read(given)
             if table and start_time is not None and time < table[0][TIME]:
-                raise SampleError(f"time {given} is before the start time. Start earlier, or drop the sample.")
+                raise SampleError(
+                    f"time {given} is before the start time. Start earlier, or drop the sample."
+                )
             table.append(rows.read(time, values))
         except SampleError as error:
-            raise SampleError(f"{name}: {f'sample {number}' if number else 'the start time'}: {error}") from None
+            raise SampleError(
+                f"{name}: {f'sample {number}' if number else 'the start time'}: {error}"
+            ) from None
         clock = clock._replace(times=(time,), origin=origin)
     table.sort(key=lambda row: row[TIME])
     held = np.array([record.default for record in model.inputs.values()])
@@ -50,5 +59,7 @@ def read_experiment(model: Model, name: str, samples: Samples, start_time: Time,
     readings = samples[:, rows.readings]
     readings[(readings < low) | (readings > high)] = np.nan
     if np.isnan(readings).all():
-        raise SampleError(f"{name} has no usable reading. Give values for {', '.join(list(model.sensors)[:5])}.")
+        raise SampleError(
+            f"{name} has no usable reading. Give values for {', '.join(list(model.sensors)[:5])}."
+        )
     return Experiment(name, samples[:, TIME], readings, samples[:, rows.given], samples[:, rows.inputs])

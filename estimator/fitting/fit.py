@@ -21,7 +21,14 @@ from plant_models import Model, ModelError
 from plant_models.suggestions import did_you_mean
 
 _SETTINGS = (
-    "loss", "loss_constants", "process_noise", "sensor_sd", "process_sd", "sample_time", "collocation_points", "time_limit",
+    "loss",
+    "loss_constants",
+    "process_noise",
+    "sensor_sd",
+    "process_sd",
+    "sample_time",
+    "collocation_points",
+    "time_limit",
 )
 
 
@@ -61,7 +68,9 @@ def fit(
         result = summarise(calibration, resolved.sample_time if tune_noise else None)
         if checking:
             # The shared parameters are now known; only what belongs to each experiment is fitted.
-            check = _calibration(model, resolved, {**settings, "process_noise": False}, checking, ranks, progress)
+            check = _calibration(
+                model, resolved, {**settings, "process_noise": False}, checking, ranks, progress
+            )
             shared = check.chain.shared
             check.means[shared], check.prior_sds[shared] = calibration.starts()[0, shared], 0.0
             check.start()
@@ -80,7 +89,9 @@ def _resolve(model: Model, settings: Mapping[str, object]) -> Settings:
     defaults = {"loss": "least_squares", "time_limit": 3600.0}
     if not (model.discrete or "sample_time" in model.settings):
         defaults["sample_time"] = 1.0  # until the data are read
-    return resolve_settings(model, {key: value for key, value in {**defaults, **settings}.items() if key != "process_noise"})
+    return resolve_settings(
+        model, {key: value for key, value in {**defaults, **settings}.items() if key != "process_noise"}
+    )
 
 
 def _usual_interval(experiments: list[Experiment]) -> float:
@@ -89,7 +100,12 @@ def _usual_interval(experiments: list[Experiment]) -> float:
 
 
 def _calibration(
-    model: Model, settings: Settings, asked: Mapping[str, object], experiments: list[Experiment], ranks: Workers, progress: Callable[[str], object]
+    model: Model,
+    settings: Settings,
+    asked: Mapping[str, object],
+    experiments: list[Experiment],
+    ranks: Workers,
+    progress: Callable[[str], object],
 ) -> Calibration:
     sds = {name: sensor.sd for name, sensor in model.sensors.items()} | settings.sensor_sd
     reconciled = [name for name, record in model.inputs.items() if record.sd]
@@ -98,7 +114,11 @@ def _calibration(
     step = settings.sample_time if model.discrete else max(_usual_interval(experiments), span / (4 * samples))
     chain = Chain(plant, settings.collocation_points, experiments, step)
     # The losses that a model chooses for estimation apply only if one is asked for here.
-    shapes = sensor_losses(model, settings) if "loss" in asked else np.array([losses.shape("least_squares")] * plant.ny).T
+    shapes = (
+        sensor_losses(model, settings)
+        if "loss" in asked
+        else np.array([losses.shape("least_squares")] * plant.ny).T
+    )
     calibration = Calibration(chain, ranks.solver(chain.stage, settings.time_limit, 0), shapes, progress)
     if asked.get("process_noise"):
         calibration.noise_rates = plant.process_variances[: plant.moving] / settings.sample_time

@@ -3,6 +3,8 @@
 The parameters are states of that filter, so the likelihood allows for their having been fitted.
 """
 
+from typing import Any
+
 import numpy as np
 
 from estimator.fitting.calibration import Calibration
@@ -17,7 +19,10 @@ def tune_noise(calibration: Calibration, sample_time: float) -> None:
     plant, calibration.scales_sds = calibration.chain.plant, False
     seen = np.isfinite(calibration.readings).any(axis=0)
     scatter = np.nanmean((calibration.readings - calibration.fitted())[:, seen] ** 2, axis=0) ** 0.5
-    travel = calibration.last.solution.iterate[:, : plant.moving].std(axis=0) + 1e-3 * calibration.scales()[: plant.moving]
+    travel = (
+        calibration.solution.iterate[:, : plant.moving].std(axis=0)
+        + 1e-3 * calibration.scales()[: plant.moving]
+    )
     levels = np.log(np.r_[np.maximum(scatter / 2, 1e-6 * calibration.sensor_sds[seen]), 0.03 * travel])
     limits = np.c_[levels - 12, levels + 8]
     for _ in range(_ROUNDS):
@@ -25,16 +30,18 @@ def tune_noise(calibration: Calibration, sample_time: float) -> None:
         calibration.solve()
 
 
-def _most_likely(calibration: Calibration, levels: Floats, limits: Floats, seen: Floats, sample_time: float) -> Floats:
+def _most_likely(
+    calibration: Calibration, levels: Floats, limits: Floats, seen: Any, sample_time: float
+) -> Floats:
     from scipy.optimize import minimize  # slow to import, and estimation never needs it
 
-    chain, (problem, solution) = calibration.chain, calibration.last
+    chain, problem, solution = calibration.chain, calibration.problem, calibration.solution
     nx, moving, iterate = chain.plant.nx, chain.plant.moving, solution.iterate
     residuals = np.full((len(iterate), chain.plant.ny), np.nan)
     residuals[problem.bounded] = calibration.readings - calibration.fitted()
     misses = np.vstack([problem.entry_mean, iterate[:-1, chain.stage.exit]]) - iterate[:, :nx]
     calibration.noise_rates = np.zeros(moving)
-    priors, times = calibration.problem(0.0, 1.0), chain.noise_times(calibration.mesh)
+    priors, times = calibration.pose(0.0, calibration.scales()), chain.noise_times(calibration.mesh)
 
     def adopt(logarithms: Floats) -> None:
         calibration.sensor_sds[seen] = np.exp(logarithms[:-moving])
@@ -44,7 +51,14 @@ def _most_likely(calibration: Calibration, levels: Floats, limits: Floats, seen:
         adopt(logarithms)
         variances = priors.slack_variances.copy()
         variances[:, :moving] += np.outer(times, calibration.noise_rates)
-        return _surprise(solution.sensitivities, residuals, misses, priors.entry_covariance, variances, calibration.sensor_sds)
+        return _surprise(
+            solution.sensitivities,
+            residuals,
+            misses,
+            priors.entry_covariance,
+            variances,
+            calibration.sensor_sds,
+        )
 
     best = minimize(cost, levels, method="L-BFGS-B", bounds=limits, options={"eps": 1e-5, "ftol": 1e-8}).x
     adopt(best)
@@ -52,7 +66,9 @@ def _most_likely(calibration: Calibration, levels: Floats, limits: Floats, seen:
 
 
 @kernel
-def _surprise(sensitivities: Floats, residuals: Floats, misses: Floats, entry: Floats, variances: Floats, sds: Floats) -> float:
+def _surprise(
+    sensitivities: Floats, residuals: Floats, misses: Floats, entry: Floats, variances: Floats, sds: Floats
+) -> float:
     """The negative log-likelihood. The filter's mean is kept as its distance from the trajectory."""
     nx = len(entry)
     mean, covariance, total = np.zeros((1, nx)), entry.copy(), 0.0

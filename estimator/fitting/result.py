@@ -11,7 +11,9 @@ from kkt.compiled import Floats
 
 
 class FittedParameter(NamedTuple):
-    """`low` and `high` are its 95 % interval, within its bounds. If the data leave it open, `sd` is infinite."""
+    """`low` and `high` are its 95 % interval, within its bounds. If the data leave it open,
+    `sd` is infinite.
+    """
 
     value: float
     sd: float
@@ -31,7 +33,9 @@ class Run(NamedTuple):
 
     @property
     def rmse(self) -> dict[str, float]:
-        errors = {name: (self.fitted[name] - values)[np.isfinite(values)] for name, values in self.measured.items()}
+        errors = {
+            name: (self.fitted[name] - values)[np.isfinite(values)] for name, values in self.measured.items()
+        }
         return {name: float(np.mean(error**2) ** 0.5) for name, error in errors.items() if len(error)}
 
 
@@ -86,7 +90,10 @@ class Fit:
             "undetermined": self.undetermined,
             "residual_sd": self.residual_sd,
             "degrees_of_freedom": self.degrees_of_freedom,
-            **{key: {name: {"rmse": run.rmse, "start": run.start} for name, run in group.items()} for key, group in runs.items()},
+            **{
+                key: {name: {"rmse": run.rmse, "start": run.start} for name, run in group.items()}
+                for key, group in runs.items()
+            },
             "noise": self.noise,
             "warnings": self.warnings,
         }

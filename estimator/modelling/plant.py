@@ -15,12 +15,16 @@ _NONE: Mapping[str, float] = {}
 
 
 class Plant:
-    """`x` is the states, the estimated parameters and any reconciled inputs; `z` the algebraics, `u` the inputs
-    and `y` the sensors.
+    """`x` is the states, the estimated parameters and any reconciled inputs; `z` the algebraics, `u` the
+    inputs and `y` the sensors.
     """
 
     def __init__(
-        self, model: Model, sensor_sds: Mapping[str, float] = _NONE, process_sds: Mapping[str, float] = _NONE, reconciled: Sequence[str] = ()
+        self,
+        model: Model,
+        sensor_sds: Mapping[str, float] = _NONE,
+        process_sds: Mapping[str, float] = _NONE,
+        reconciled: Sequence[str] = (),
     ) -> None:
         """The sds override the model's own."""
         self.model = model

@@ -29,6 +29,7 @@ _dgemm = _bind("blas", "dgemm", 13)
 _dtrsm = _bind("blas", "dtrsm", 11)
 _dgetrf = _bind("lapack", "dgetrf", 6)
 _dgetri = _bind("lapack", "dgetri", 7)
+_dgelqf = _bind("lapack", "dgelqf", 8)
 _dpotrf = _bind("lapack", "dpotrf", 5)
 _dsytrf = _bind("lapack", "dsytrf", 8)
 
@@ -179,6 +180,20 @@ def divide_by_lower(lower: Floats, rows: Floats) -> None:
     _dtrsm(w, w + 4, w + 8, w + 8, w + 12, w + 16, _address(one), _address(lower), w + 16,
            _address(rows), w + 12)  # fmt: skip
     _keep_alive(words, one)
+
+
+@kernel
+def triangularise(matrix: Floats) -> None:
+    """Overwrite the top of a tall matrix with the R of its QR factors."""
+    rows, columns = matrix.shape
+    words, work = np.empty(4, np.int32), np.empty(33 * columns)
+    words[0], words[1], words[2] = columns, rows, 32 * columns
+    w, r = _address(words), _address(work)
+    _dgelqf(w, w + 4, _address(matrix), w, r, r + 8 * columns, w + 8, w + 12)
+    _keep_alive(words, work)
+    for i in range(columns):
+        for j in range(i):
+            matrix[i, j] = 0.0
 
 
 @kernel

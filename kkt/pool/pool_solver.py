@@ -59,12 +59,12 @@ class PoolSolver(Solver):
                 )
         return super().solve(problem, start, strategy)
 
-    def hold(self, first: int, entry_covariance: Floats, exact: bool = True) -> Floats:
+    def hold(self, first: int, entry_covariance: Floats) -> Floats:
         with contextlib.suppress(_PoolDown):
-            covariance: Floats = self._ask_of_factor("hold", first, entry_covariance, exact)
-            self._unrepeated.append(lambda: Solver.hold(self, first, entry_covariance, exact))
+            covariance: Floats = self._ask_of_factor("hold", first, entry_covariance)
+            self._unrepeated.append(lambda: Solver.hold(self, first, entry_covariance))
             return covariance
-        return super().hold(first, entry_covariance, exact)
+        return super().hold(first, entry_covariance)
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:
         with contextlib.suppress(_PoolDown):

@@ -81,9 +81,9 @@ class Rank:
         is_last = self.world.rank == ranks - 1
         return solution if is_last else solution._replace(last_sensitivities=np.empty(0))
 
-    def _hold(self, link: int, first: int, entry_covariance: Floats, exact: bool) -> Floats | None:
+    def _hold(self, link: int, first: int, entry_covariance: Floats) -> Floats | None:
         self._backends[link].system.team.begin()
-        covariance = hold_on(self._backends[link], first, entry_covariance, exact)
+        covariance = hold_on(self._backends[link], first, entry_covariance)
         return covariance if self.world.rank == 0 else None
 
     def _covariances(self, link: int, stages: Indices, gradients: Floats) -> Floats:

@@ -33,7 +33,9 @@ def response(gain, rate, start=0):
 
 def samples(**columns):
     times = columns.pop("times", TIMES)
-    return [(float(t), {name: float(values[k]) for name, values in columns.items()}) for k, t in enumerate(times)]
+    return [
+        (float(t), {name: float(values[k]) for name, values in columns.items()}) for k, t in enumerate(times)
+    ]
 
 
 def noise(seed, size=25, sd=0.05):
@@ -49,7 +51,9 @@ def test_shared_and_own_parameters_and_free_starts_match_a_closed_form_fit(sd, w
     found = fit(model, {f"run{k}": samples(y=y) for k, y in enumerate(data)}, workers=workers)
 
     def residuals(p):
-        return np.concatenate([response(p[1 + k], p[0], p[4 + k]) - y for k, y in enumerate(data)]) / (sd or 1)
+        return np.concatenate([response(p[1 + k], p[0], p[4 + k]) - y for k, y in enumerate(data)]) / (
+            sd or 1
+        )
 
     best = least_squares(residuals, np.ones(7), jac="cs", xtol=1e-14, ftol=1e-14, gtol=1e-14)
     covariance = np.linalg.inv(best.jac.T @ best.jac) * (1 if sd else 2 * best.cost / (75 - 7))
@@ -75,8 +79,15 @@ def test_intervals_and_ellipses_hold_the_truth_as_often_as_they_claim():
 def test_errors_in_variables_removes_the_bias_of_least_squares():
     """A sensor that reads the input's effect at once: plain regression shrinks its slope by a fifth."""
     inputs = np.random.default_rng(0).normal(0, 1, 2000)
-    data = {"run": samples(times=np.arange(2000), u=inputs + noise(1, 2000, 0.5), y=2 * inputs + noise(2, 2000, 0.1))}
-    plain, reconciled = (fit(lag({"measures": "x + gain * u", "sd": 0.1}, input=sd, rate=1e3), data) for sd in ({}, {"sd": 0.5}))
+    data = {
+        "run": samples(
+            times=np.arange(2000), u=inputs + noise(1, 2000, 0.5), y=2 * inputs + noise(2, 2000, 0.1)
+        )
+    }
+    plain, reconciled = (
+        fit(lag({"measures": "x + gain * u", "sd": 0.1}, input=sd, rate=1e3), data)
+        for sd in ({}, {"sd": 0.5})
+    )
     assert plain.parameters["gain"].value == pytest.approx(1.6, abs=0.06)
     assert reconciled.parameters["gain"].value == pytest.approx(2, abs=0.06)
     assert np.std(reconciled.experiments["run"].inputs["u"] - inputs) < 0.1
@@ -94,8 +105,13 @@ def test_an_unused_parameter_and_a_product_are_named_and_the_rest_still_fitted()
     data = {"run": samples(y=response(4, 0.7) + noise(0))}
     found, plain = fit(model, data), fit(lag(), data)
     assert not found.identifiable
-    assert ["b by -1" in found.undetermined[0] or "a by -1" in found.undetermined[0], "idle" in found.undetermined[1]] == [True] * 2
-    assert found.parameters["a"].value * found.parameters["b"].value == pytest.approx(plain.parameters["gain"].value)
+    assert [
+        "b by -1" in found.undetermined[0] or "a by -1" in found.undetermined[0],
+        "idle" in found.undetermined[1],
+    ] == [True] * 2
+    assert found.parameters["a"].value * found.parameters["b"].value == pytest.approx(
+        plain.parameters["gain"].value
+    )
     assert found.parameters["rate"][:2] == pytest.approx(plain.parameters["rate"][:2], rel=1e-3)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["parameters"]["idle"]["sd"] is None
 
@@ -113,7 +129,10 @@ def test_a_bound_holds_and_is_flagged_and_a_prior_counts():
 
 def test_a_start_time_a_start_from_a_parameter_timestamps_and_validation():
     model = lag(state={"initial": "first", "initial_sd": 0}, first=unknown(1))
-    stamps = [(f"2030-01-01T00:00:{t + 10:05.2f}", {"y": y}) for t, y in zip(TIMES, response(2, 0.7, 5), strict=True)]
+    stamps = [
+        (f"2030-01-01T00:00:{t + 10:05.2f}", {"y": y})
+        for t, y in zip(TIMES, response(2, 0.7, 5), strict=True)
+    ]
     other = [(stamp, {"y": values["y"] + 0.1}) for stamp, values in stamps]
     found = fit(model, {"run": stamps[:3:-1]}, start_time="2030-01-01T00:00:10", validation={"other": other})
     assert [each.value for each in found.parameters.values()] == pytest.approx([2, 0.7, 5], rel=1e-6)
@@ -157,20 +176,29 @@ def test_wrights_unstable_problem(sd):
     def pair(a, b, psi, true):
         c, s = "cos(60 * t)", "sin(60 * t)"
         return {
-            a: f"-{psi} * {c} * {a} + (30 + {psi} * {s}) * {b} + (1 + {true} * {c} - 30 - {true} * {s}) * exp(t)",
-            b: f"(-30 + {psi} * {s}) * {a} + {psi} * {c} * {b} + (1 - {true} * {c} + 30 - {true} * {s}) * exp(t)",
+            a: f"-{psi}*{c}*{a} + (30 + {psi}*{s})*{b} + (1 + {true}*{c} - 30 - {true}*{s})*exp(t)",
+            b: f"(-30 + {psi}*{s})*{a} + {psi}*{c}*{b} + (1 - {true}*{c} + 30 - {true}*{s})*exp(t)",
         }
 
     model = load_model(
         {
             "states": {f"z{i}": {"initial": 1, "initial_sd": 0} for i in range(1, 6)},
             "parameters": {"Psi1": unknown(1200), "Psi2": unknown(120), "Psi3": unknown(12)},
-            "derivatives": pair("z1", "z3", "Psi1", 1000) | pair("z2", "z4", "Psi2", 100) | {"z5": "Psi3 * z5 - 9 * exp(t)"},
+            "derivatives": pair("z1", "z3", "Psi1", 1000)
+            | pair("z2", "z4", "Psi2", 100)
+            | {"z5": "Psi3 * z5 - 9 * exp(t)"},
             "sensors": {name: {"measures": name} for name in ("z1", "z2")},
         }
     )
     times = np.linspace(0, 1, 31)
-    found = fit(model, {"run": samples(times=times, z1=np.exp(times) + noise(0, 31, sd), z2=np.exp(times) + noise(1, 31, sd))})
+    found = fit(
+        model,
+        {
+            "run": samples(
+                times=times, z1=np.exp(times) + noise(0, 31, sd), z2=np.exp(times) + noise(1, 31, sd)
+            )
+        },
+    )
     assert [found.parameters[name].value for name in ("Psi1", "Psi2")] == pytest.approx([1000, 100], rel=1e-4)
     assert len(found.undetermined) == 1
     assert "Psi3" in found.undetermined[0]
@@ -208,7 +236,7 @@ def test_what_cannot_be_fitted_says_why():
         fit(lag(gain=1, rate=1), data)
     with pytest.raises(SettingsError, match='Did you mean "loss"'):
         fit(lag(), data, los="huber")
-    with pytest.raises(SampleError, match="run: sample 1: time 0.0 is before the start time"):
+    with pytest.raises(SampleError, match=r"run: sample 1: time 0\.0 is before the start time"):
         fit(lag(), data, start_time=1)
     with pytest.raises(SampleError, match="run has no usable reading"):
         fit(lag(), {"run": [(0, {"u": 1})]})

@@ -33,7 +33,13 @@ def test_nist_misra1a_from_both_starts(b1, b2):
 @pytest.mark.parametrize("start", [0, 1e-5, 1e-3])
 def test_cops_alpha_pinene(start):
     names = [f"y{i}" for i in range(1, 6)]
-    rates = ["-(p1 + p2) * y1", "p1 * y1", "p2 * y1 - (p3 + p4) * y3 + p5 * y5", "p3 * y3", "p4 * y3 - p5 * y5"]
+    rates = [
+        "-(p1 + p2) * y1",
+        "p1 * y1",
+        "p2 * y1 - (p3 + p4) * y3 + p5 * y5",
+        "p3 * y3",
+        "p4 * y3 - p5 * y5",
+    ]
     model = load_model(
         {
             "states": {name: {"initial": 100 * (name == "y1"), "initial_sd": 0} for name in names},

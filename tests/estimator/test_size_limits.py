@@ -100,7 +100,7 @@ def test_a_refusal_names_its_limit_and_stays_within_the_caps(case):
 def test_a_column_of_840_states_fits_with_a_shorter_gap():
     model = column.build(418, 100)
     settings = resolve_settings(model, {"max_gap": 1000})
-    assert fit_to_limits(Plant(model, settings), settings).max_gap == 19
+    assert fit_to_limits(Plant(model), settings).max_gap == 19
 
 
 @pytest.mark.parametrize("name", ["cstr", "column", "tclab"])
