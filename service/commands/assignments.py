@@ -14,13 +14,13 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         if not key or not text:
             raise Refusal(f'--set takes KEY=VALUE, such as horizon=20, but got "{assignment}".')
         if "," in text or text.startswith("["):
-            settings[key] = [_parse_scalar(item) for item in text.strip("[]").split(",")]
+            settings[key] = [parse_scalar(item) for item in text.strip("[]").split(",")]
         else:
-            settings[key] = _parse_scalar(text)
+            settings[key] = {"true": True, "false": False}.get(text, parse_scalar(text))
     return settings
 
 
-def _parse_scalar(text: str) -> Any:
+def parse_scalar(text: str) -> Any:
     for number in (int, float):
         with suppress(ValueError):
             return number(text)

@@ -24,6 +24,10 @@ ModelSource = Annotated[
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting. May be repeated.")
 ]
+Picture = Annotated[
+    Path | None, Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf. Needs matplotlib.")
+]
+Workers = Annotated[int, Option(envvar="ASMHE_WORKERS", min=0, help="MPI ranks to solve on.")]
 Host = Annotated[str, Option(envvar="ASMHE_HOST", help="The address to listen on.")]
 Port = Annotated[int, Option(envvar="ASMHE_PORT", min=0, max=65535, help="0 takes a free port.")]
 PoolAddress = Annotated[
@@ -156,15 +160,42 @@ def replay(
     file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
     assignments: Assignments = None,
     out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
-    plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf. Needs matplotlib.")
-    ] = None,
-    workers: Annotated[int, Option(envvar="ASMHE_WORKERS", min=0, help="MPI ranks to solve on.")] = 0,
+    plot: Picture = None,
+    workers: Workers = 0,
 ) -> None:
     """Estimate over a log, and write one CSV row per sample."""
     from service.commands import replay
 
     replay.run(model, file, assignments or [], out, plot, workers)
+
+
+@app.command()
+def fit(
+    model: ModelSource,
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="A CSV log for each experiment.")],
+    start_time: Annotated[
+        str | None, Option(metavar="T", help="When each experiment starts, if before its first row.")
+    ] = None,
+    workers: Workers = 0,
+    as_json: Annotated[bool, Option("--json", help="Write JSON instead of tables.")] = False,
+    assignments: Assignments = None,
+    tune_noise: Annotated[
+        bool, Option("--tune-noise", help="Also find the sensor and process noise levels.")
+    ] = False,
+    validate: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Try the fitted model on this log. May be repeated.")
+    ] = None,
+    plot: Picture = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the .toml model here, with the fitted values.")
+    ] = None,
+) -> None:
+    """Fit the parameters marked `estimate = true` to experiments."""
+    from service.commands import fit
+
+    fit.run(
+        model, files, start_time, workers, as_json, assignments or [], tune_noise, validate or [], plot, out
+    )
 
 
 @app.command()

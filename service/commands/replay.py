@@ -11,7 +11,7 @@ from service.commands.assignments import parse_assignments
 from service.commands.progress import progress
 from service.errors import Refusal
 from service.files.log import read_log
-from service.files.output import open_output
+from service.files.output import check_targets, open_output
 from service.files.tables import EstimateTable
 from service.plots.estimates import EstimatePlot
 from service.plots.figure_file import FigureFile
@@ -28,11 +28,7 @@ def run(
     model = load_model(source)
     resolve_settings(model, settings)  # `workers` is a keyword below, but not a setting
     samples = read_log(log, model)
-    for option, path in ("--out", out), ("--plot", picture):
-        if path and path.resolve() == log.resolve():
-            raise Refusal(f"{option} would overwrite the log {log}. Choose another file.")
-    if out and picture and out.resolve() == picture.resolve():
-        raise Refusal(f"--out and --plot both name {out}. Give each a file of its own.")
+    check_targets([log], out, picture)
     plot = EstimatePlot(model)
     with (
         open_output(out) as output,

@@ -2,13 +2,22 @@
 
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TextIO
 
 from service.errors import Refusal
+
+
+def check_targets(logs: Iterable[Path], out: Path | None, picture: Path | None) -> None:
+    for log in logs:
+        for option, path in ("--out", out), ("--plot", picture):
+            if path and path.resolve() == log.resolve():
+                raise Refusal(f"{option} would overwrite the log {log}. Choose another file.")
+    if out and picture and out.resolve() == picture.resolve():
+        raise Refusal(f"--out and --plot both name {out}. Give each a file of its own.")
 
 
 @contextmanager

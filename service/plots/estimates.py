@@ -11,15 +11,24 @@ from numpy.typing import NDArray
 
 from plant_models import Model
 from service.plots.envelope import Envelope
+from service.plots.panels import (
+    BLUE,
+    COLUMNS,
+    GREY,
+    MOST_PANELS,
+    RED,
+    add_heading,
+    add_panels,
+    section_height,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
-COLUMNS, MOST_PANELS = 3, 12  # in each section
 MOST_MAP_LABELS = 90
 SDS_95 = 1.96
-BLUE, GREY, RED = "#0072b2", "#777777", "#d55e00"
 
 Floats = NDArray[np.float64]
 
@@ -48,7 +57,7 @@ class EstimatePlot:
     def draw(self, figure: "Figure", title: str) -> None:
         sensors = list(self._model.sensors)
         counts = [*(len(self._shown[group]) for group in self._bands), min(len(sensors), MOST_PANELS)]
-        heights = [0.7 + 1.7 * math.ceil(count / COLUMNS) for count in counts]
+        heights = [section_height(count) for count in counts]
         has_map = len(sensors) > MOST_PANELS and bool(self._rejections)
         heights += [1.2 + 0.14 * min(len(self._rejections), MOST_MAP_LABELS)] * has_map
         figure.set_size_inches(13, 0.4 + sum(heights))
@@ -68,9 +77,9 @@ class EstimatePlot:
             axes.plot(times.ravel(), value.ravel(), color=BLUE, linewidth=1, label="estimate")
             edges = low[:, 0].repeat(2), high[:, 1].repeat(2)
             axes.fill_between(times.ravel(), *edges, color=BLUE, alpha=0.2, linewidth=0, label="95 % band")
-            axes.set_title(_label(name, getattr(self._model, group)[name].unit))
+            axes.set_title(with_unit(name, getattr(self._model, group)[name].unit))
         left_out = f" ({len(names)} of {self._sizes[group]})" if len(names) < self._sizes[group] else ""
-        _head(section, group.capitalize() + left_out)
+        add_heading(section, group.capitalize() + left_out)
 
     def _draw_sensors(self, section: "SubFigure", times: Floats, readings: Floats) -> None:
         sensors = list(self._model.sensors)
@@ -82,9 +91,9 @@ class EstimatePlot:
             axes.plot(times.ravel(), used, ".", color=GREY, markersize=2.5, label="reading")
             axes.plot(times.ravel(), rejected, "x", color=RED, markersize=3.5, mew=0.7, label="rejected")
             count = f": {self._rejections[name]:,} rejected" if self._rejections[name] else ""
-            axes.set_title(_label(name, self._model.sensors[name].unit) + count)
+            axes.set_title(with_unit(name, self._model.sensors[name].unit) + count)
         left_out = f" ({len(names)} of {len(sensors)}, by most rejected)" if len(names) < len(sensors) else ""
-        _head(section, "Sensors" + left_out)
+        add_heading(section, "Sensors" + left_out)
 
     def _draw_map(self, section: "SubFigure", times: Floats, readings: Floats) -> None:
         """Every sensor that had a reading rejected, since not all have a panel."""
@@ -96,15 +105,14 @@ class EstimatePlot:
         stride = math.ceil(len(names) / MOST_MAP_LABELS)
         axes.set_yticks(range(0, len(names), stride), names[::stride])
         axes.set_ylim(len(names), -1)
-        _head(section, f"All rejected readings ({len(names)} of {len(sensors)} sensors)")
+        add_heading(section, f"All rejected readings ({len(names)} of {len(sensors)} sensors)")
 
     def _panels(self, section: "SubFigure", count: int) -> list["Axes"]:
-        columns = min(count, COLUMNS)
-        panels = [section.add_subplot(math.ceil(count / columns), columns, i + 1) for i in range(count)]
+        panels = add_panels(section, count)
         times = self._times.extremes()
         for axes in panels:
             axes.update_datalim([(times.min(), 0), (times.max(), 0)], updatey=False)
-        for axes in panels[-columns:]:
+        for axes in panels[-COLUMNS:]:
             axes.set_xlabel(f"hours from {self._start}" if self._start else f"time ({self._model.time_unit})")
         return panels
 
@@ -134,12 +142,3 @@ def _spread(names: Sequence[str]) -> list[str]:
         return list(names)
     by_family = sorted(names, key=lambda name: name.rstrip("0123456789"))
     return [by_family[round(place)] for place in np.linspace(0, len(names) - 1, MOST_PANELS)]
-
-
-def _label(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit else name
-
-
-def _head(section: "SubFigure", title: str) -> None:
-    section.suptitle(title, x=0.005, ha="left", fontsize=11, fontweight="bold")
-    section.legend(*section.axes[0].get_legend_handles_labels(), loc="upper right", ncols=3, borderaxespad=0)

@@ -1,0 +1,78 @@
+"""`asmhe fit`."""
+
+import logging
+import sys
+from collections.abc import Iterable, Sequence
+from inspect import getfullargspec
+from pathlib import Path
+
+import orjson
+
+from estimator import FitError, SampleError, fit
+from plant_models import load_model
+from service.commands.assignments import parse_assignments, parse_scalar
+from service.commands.progress import activity
+from service.errors import Refusal
+from service.files.experiments import read_experiments
+from service.files.fit_report import fit_report
+from service.files.fitted_model import FittedModel
+from service.files.output import check_targets, open_output
+from service.plots.figure_file import FigureFile
+from service.plots.fits import draw_fit
+
+logger = logging.getLogger(__name__)
+
+
+def run(
+    source: str,
+    logs: Sequence[Path],
+    start_time: str | None,
+    workers: int,
+    as_json: bool,
+    assignments: Iterable[str],
+    tune_noise: bool,
+    validation_logs: Sequence[Path],
+    picture: Path | None,
+    out: Path | None,
+) -> None:
+    figure_file = FigureFile(picture) if picture else None
+    settings = parse_assignments(assignments)
+    for key in settings.keys() & getfullargspec(fit).kwonlyargs:
+        raise Refusal(f"{key} is not a setting, so --set cannot give it. See `asmhe fit --help`.")
+    model = load_model(source)
+    fitted_model = FittedModel(Path(source), out, model) if out else None
+    check_targets([*logs, *validation_logs], out, picture)
+    experiments, validation = read_experiments(model, *logs), read_experiments(model, *validation_logs)
+    with open_output(out) as output:
+        try:
+            with activity("Fitting") as report:
+                found = fit(
+                    model,
+                    experiments,
+                    start_time=None if start_time is None else parse_scalar(start_time),
+                    validation=validation,
+                    tune_noise=tune_noise,
+                    workers=workers,
+                    progress=report,
+                    **settings,
+                )
+        except SampleError as error:
+            raise Refusal(str(error)) from error
+        except FitError as error:
+            logger.error("error: %s", error)
+            if as_json:
+                print(orjson.dumps({"status": "failed", "reason": str(error)}).decode())
+            sys.exit(1)
+        text = (
+            orjson.dumps(found.to_dict(), option=orjson.OPT_SERIALIZE_NUMPY).decode()
+            if as_json
+            else fit_report(found, model)
+        )
+        print(text, flush=True)
+        for warning in found.warnings:
+            logger.warning("%s", warning)
+        if fitted_model:
+            output.write(fitted_model.text(found, settings))
+    if figure_file:
+        with figure_file.drawing() as figure:
+            draw_fit(figure, found, model)
