@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 from service.errors import Refusal
+from service.files.reading.options import DateOrder, Decimal, ReadOptions, TimeUnit, parse_map
 
 app = typer.Typer(
     help="Real-time moving-horizon estimation.",
@@ -38,6 +40,17 @@ PoolAddress = Annotated[
         help="Use the `asmhe pool` at HOST:PORT. Needs ASMHE_POOL_SECRET.",
     ),
 ]
+
+_log_option = partial(Option, rich_help_panel="Reading logs")
+Columns = Annotated[
+    list[str] | None, _log_option("--map", metavar="NAME=COLUMN", help="By title, tag or number. May be repeated.")
+]
+DecimalMark = Annotated[Decimal | None, _log_option(help="The decimal mark.")]
+DayAndMonth = Annotated[DateOrder | None, _log_option(help="The order of day, month and year.")]
+UnitOfTime = Annotated[TimeUnit | None, _log_option(help="What numeric times count.")]
+Zone = Annotated[str | None, _log_option(metavar="ZONE", help="The zone of the times, such as Europe/Berlin.")]
+GoodFlags = Annotated[str | None, _log_option(metavar="FLAG,...", help="The quality flags that mean good.")]
+Sheet = Annotated[str | None, _log_option(metavar="NAME", help="The workbook's sheet.")]
 
 
 def main() -> None:
@@ -157,22 +170,30 @@ def pool(
 @app.command()
 def replay(
     model: ModelSource,
-    file: Annotated[Path, Argument(metavar="FILE", help="A CSV log with a header line.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="A log: CSV or other text, JSON Lines or .xlsx.")],
     assignments: Assignments = None,
     out: Annotated[Path | None, Option(help="Write here instead of to standard output.")] = None,
     plot: Picture = None,
     workers: Workers = 0,
+    columns: Columns = None,
+    decimal: DecimalMark = None,
+    date_order: DayAndMonth = None,
+    time_unit: UnitOfTime = None,
+    timezone: Zone = None,
+    good: GoodFlags = None,
+    sheet: Sheet = None,
 ) -> None:
     """Estimate over a log, and write one CSV row per sample."""
     from service.commands import replay
 
-    replay.run(model, file, assignments or [], out, plot, workers)
+    options = ReadOptions(parse_map(columns or []), decimal, date_order, time_unit, timezone, good, sheet)
+    replay.run(model, file, assignments or [], out, plot, workers, options)
 
 
 @app.command()
 def fit(
     model: ModelSource,
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="A CSV log for each experiment.")],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="A log for each experiment.")],
     start_time: Annotated[
         str | None, Option(metavar="T", help="When each experiment starts, if before its first row.")
     ] = None,
@@ -189,12 +210,20 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the .toml model here, with the fitted values.")
     ] = None,
+    columns: Columns = None,
+    decimal: DecimalMark = None,
+    date_order: DayAndMonth = None,
+    time_unit: UnitOfTime = None,
+    timezone: Zone = None,
+    good: GoodFlags = None,
+    sheet: Sheet = None,
 ) -> None:
     """Fit the parameters marked `estimate = true` to experiments."""
     from service.commands import fit
 
+    options = ReadOptions(parse_map(columns or []), decimal, date_order, time_unit, timezone, good, sheet)
     fit.run(
-        model, files, start_time, workers, as_json, assignments or [], tune_noise, validate or [], plot, out
+        model, files, start_time, workers, as_json, assignments or [], tune_noise, validate or [], plot, out, options
     )
 
 
@@ -230,3 +259,13 @@ def check(model: ModelSource, assignments: Assignments = None) -> None:
     from service.commands import check
 
     check.run(model, assignments or [])
+
+
+@app.command()
+def bridge(
+    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file that names the topics or nodes.")],
+) -> None:
+    """Feed an estimator from MQTT or OPC UA, and publish its results back."""
+    from service.commands import bridge
+
+    bridge.run(config)

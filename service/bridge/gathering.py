@@ -1,0 +1,101 @@
+"""Gather readings that arrive one by one into samples, by their source times."""
+
+from bisect import insort
+from collections import deque
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from service.bridge.reports import Reports
+from service.sample import Sample
+
+MOST_GROUPS = 200  # That are open, and that are remembered for duplicates and latecomers.
+MOST_AHEAD = timedelta(seconds=60)
+LONG_AGO = datetime.min.replace(tzinfo=UTC)
+
+
+class Reading(NamedTuple):
+    name: str
+    time: datetime | None  # None if the source gives none
+    value: float | None  # None if its quality is bad
+    stored: bool = False  # The server's last value, of any age, as it is sent to a new subscriber.
+
+
+@dataclass
+class Group:
+    time: datetime
+    due: float
+    readings: dict[str, tuple[datetime, float | None]]
+
+
+class Gatherer:
+    """`held` names keep their value from sample to sample. `spread`, `wait` and `now` are in seconds."""
+
+    def __init__(self, names: Collection[str], held: Collection[str], spread: float, wait: float, emit: Callable[[Sample], None], reports: Reports) -> None:
+        self._names, self._held, self._spread, self._wait = names, held, timedelta(seconds=spread), wait
+        self._emit, self._reports = emit, reports
+        self._open: list[Group] = []
+        self._sent: deque[Group] = deque(maxlen=MOST_GROUPS)
+        self._newest = LONG_AGO
+        self._last: dict[str, tuple[datetime, float | None]] = {}
+        self._stored: dict[str, tuple[datetime, float | None]] = {}
+
+    def add(self, reading: Reading, now: float) -> None:
+        name, time, value, stored = reading
+        clock = datetime.now(UTC)
+        if time and time > clock + MOST_AHEAD:
+            # The window would move there, and every true time after it would be too late.
+            self._reports.warn(f"Dropped a reading of {name} from the future", f"it is stamped {time.isoformat()}. Check both clocks, and the source's time zone.")
+        elif not stored:
+            self._place(name, time or clock, value, now)
+            self.release(now)
+        elif name in self._held:
+            self._stored[name] = (time or self._newest, value)
+        else:
+            self._reports.warn(f"Skipped the stored value of {name}", "it dates from before the subscription.")
+
+    def release(self, now: float) -> None:
+        """Emit the groups that are complete or due, and those before them, since each tag comes in order."""
+        count = len(self._open) - MOST_GROUPS
+        for index, group in enumerate(self._open, 1):
+            if group.due <= now or len(group.readings) == len(self._names):
+                count = max(count, index)
+        for _ in range(count):
+            self._send(self._open.pop(0))
+
+    def forget(self) -> None:
+        """Hold nothing across a lost connection, in which any value may have changed."""
+        self._last.clear()
+        self._stored.clear()
+
+    def _place(self, name: str, time: datetime, value: float | None, now: float) -> None:
+        near = [group for group in (*self._sent, *self._open) if abs(group.time - time) <= self._spread]
+        if any(group.readings.get(name) == (time, value) for group in near):
+            return
+        # A group takes one reading of each name, or a correction of it.
+        free = [group for group in near if group.readings.get(name, (time,))[0] == time]
+        if not free:
+            insort(self._open, Group(time, now + self._wait, {name: (time, value)}), key=lambda group: group.time)
+            return
+        group = min(free, key=lambda group: abs(group.time - time))
+        group.readings[name] = (time, value)
+        if group not in self._open:
+            self._remember(name, group.time, value)
+            self._emit(Sample(group.time.isoformat(), {name: value}))
+
+    def _send(self, group: Group) -> None:
+        for name in [name for name, (time, _) in self._stored.items() if time <= group.time + self._spread]:
+            time, value = self._stored.pop(name)
+            self._remember(name, min(time, group.time), value)
+        values = {name: value for name, (time, value) in self._last.items() if time <= group.time}
+        for name, (_, value) in group.readings.items():
+            values[name] = value
+            self._remember(name, group.time, value)
+        self._newest = max(self._newest, group.time)
+        self._sent.append(group)
+        self._emit(Sample(group.time.isoformat(), values))
+
+    def _remember(self, name: str, time: datetime, value: float | None) -> None:
+        if name in self._held and time >= self._last.get(name, (LONG_AGO,))[0]:
+            self._last[name] = (time, value)

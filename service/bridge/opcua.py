@@ -1,0 +1,156 @@
+"""A plant behind an OPC UA server."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from asyncua import Client, Node, ua
+from asyncua.crypto import security_policies, uacrypto
+from cryptography import x509
+
+from service.bridge.config import PASSWORD, OpcUa
+from service.bridge.gathering import Reading
+from service.bridge.outputs import is_text, outputs
+from service.bridge.plant import Receive
+from service.bridge.reports import Reports
+from service.client import Estimate
+from service.errors import Refusal
+
+PUBLISH_MILLISECONDS = 100
+QUEUE_SIZE = 100  # With the default of 1, a second change between two publications replaces the first.
+CHECK_SECONDS = 0.5
+OVERFLOW = 0x480  # The status code's info type `DataValue`, and its overflow bit.
+NO_TIME = datetime(1601, 1, 1, tzinfo=UTC)  # A null timestamp on the wire.
+TEXT, NUMBERS = (ua.VariantType.String,), (ua.VariantType.Double, ua.VariantType.Float)
+FAILURES = (OSError, ua.UaError)
+NOT_ADMITTED = ("BadUserAccessDenied", "BadIdentityToken", "BadCertificate", "BadSecurity")
+
+
+class OpcUaPlant:
+    def __init__(self, config: OpcUa, reports: Reports) -> None:
+        self._config, self._reports = config, reports
+        self._sources = {name: _node_id(f"read.{name}", text) for name, text in config.read.items()}
+        self._targets = {name: _node_id(f"write.{name}", text) for name, text in config.write.items()}
+        self._names = list(config.read)
+
+    @asynccontextmanager
+    async def connect(self, receive: Receive) -> AsyncIterator[None]:
+        self._receive, self._client = receive, await self._new_client()
+        self._seen: set[str] = set()
+        self._ended = ""
+        try:
+            await self._client.connect()
+            try:
+                self._types = {name: await self._target_type(name) for name in self._targets}
+                await self._subscribe()
+                yield
+            finally:
+                with suppress(*FAILURES):
+                    await self._client.disconnect()
+        except FAILURES as error:
+            url = self._config.url
+            if type(error).__name__.startswith(NOT_ADMITTED):
+                raise Refusal(f"{url} refused the bridge: {error}. Check opcua.username, {PASSWORD}, opcua.security, and that the server trusts opcua.cert_file.") from None
+            hint = " If it is up, check the certificates at both ends." if self._config.security else ""
+            raise ConnectionError(f"No connection to {url}: {str(error) or 'no answer'}.{hint}") from None
+
+    async def listen(self) -> None:
+        while not self._ended:
+            await asyncio.sleep(CHECK_SECONDS)
+            await self._client.check_connection()
+        raise ConnectionError(f"the subscription ended with {self._ended}")
+
+    async def write(self, estimate: Estimate) -> None:
+        if not self._targets:
+            return
+        values, request = outputs(estimate), ua.WriteParameters()
+        for name, node in self._targets.items():
+            value = values.get(name)
+            # The value alone, since a server may refuse a write that has a timestamp.
+            content = ua.DataValue(ua.Variant(math.nan if value is None else value, self._types[name]))
+            request.NodesToWrite.append(ua.WriteValue(NodeId=node, AttributeId=ua.AttributeIds.Value, Value=content))
+        for name, status in zip(self._targets, await self._client.uaclient.write(request), strict=True):
+            if not status.is_good():
+                self._reports.warn(f"Could not write {name}", f'"{self._config.write[name]}" answered {status.name}.')
+
+    def datachange_notification(self, node: Node, value: Any, data: Any) -> None:
+        name, content = self._names[data.monitored_item.ClientHandle - 1], data.monitored_item.Value
+        stored = name not in self._seen  # A new monitored item starts with the value that the node has.
+        self._seen.add(name)
+        if content.StatusCode.value & OVERFLOW == OVERFLOW:
+            self._reports.warn(f"The server dropped readings of {name}", "its queue overflowed.")
+        if not content.StatusCode.is_good() or value is None:
+            value = math.nan
+        elif not isinstance(value, int | float):
+            self._reports.warn(f"Could not read {name}", f"a {type(value).__name__} is not a number.")
+            value = math.nan
+        times = (content.SourceTimestamp, content.ServerTimestamp)
+        time = next((time for time in times if time and time > NO_TIME), None)
+        self._receive(Reading(name, time, float(value) if math.isfinite(value) else None, stored))
+
+    def status_change_notification(self, change: ua.StatusChangeNotification) -> None:
+        self._ended = change.Status.name
+
+    async def _new_client(self) -> Client:
+        config = self._config
+        client = Client(config.url)
+        client.name = client.description = "asmhe bridge"
+        if config.username:
+            client.set_user(config.username)
+            client.set_password(config.password or "")
+        if config.cert_file and config.key_file:
+            policy = getattr(security_policies, f"SecurityPolicy{config.security}")
+            try:
+                await client.set_security(policy, config.cert_file, config.key_file, server_certificate=config.server_cert_file, mode=ua.MessageSecurityMode.SignAndEncrypt)
+                # A server compares the URI that a client claims with the one in its certificate.
+                certificate = await uacrypto.load_certificate(Path(config.cert_file))
+                names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+                client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
+            except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound):
+                raise Refusal("opcua: A certificate or key cannot be used. Give .pem or .der files, a key with no passphrase, and a cert_file with a URI among its alternative names.") from None
+        return client
+
+    async def _target_type(self, name: str) -> ua.VariantType:
+        place = f'opcua.write.{name} is "{self._config.write[name]}"'
+        try:
+            kind = await self._client.get_node(self._targets[name]).read_data_type_as_variant_type()
+        except (ua.uaerrors.BadNodeIdUnknown, ua.uaerrors.BadAttributeIdInvalid):
+            raise Refusal(f"{place}, and the server has no such variable. Check the node's id.") from None
+        if kind not in (suitable := TEXT if is_text(name) else NUMBERS):
+            raise Refusal(f"{place}, of type {kind.name}. Name a {' or '.join(kind.name for kind in suitable)} node.")
+        return kind
+
+    async def _subscribe(self) -> None:
+        subscription = await self._client.create_subscription(PUBLISH_MILLISECONDS, self)
+        # By default, a new reading that equals the last is not sent. Not every server offers more.
+        every_reading = ua.DataChangeFilter(Trigger=ua.DataChangeTrigger.StatusValueTimestamp)
+        pending = self._names
+        for trigger in (every_reading, None):
+            results = await subscription.create_monitored_items([self._item(name, trigger) for name in pending])
+            refused = {name: result for name, result in zip(pending, results, strict=True) if isinstance(result, ua.StatusCode)}
+            if not (pending := list(refused)):
+                return
+        name = pending[0]
+        raise Refusal(f'opcua.read.{name} is "{self._config.read[name]}", for which the server answers {refused[name].name}. Check the node\'s id.')
+
+    def _item(self, name: str, trigger: ua.DataChangeFilter | None) -> ua.MonitoredItemCreateRequest:
+        parameters = ua.MonitoringParameters(ClientHandle=self._names.index(name) + 1, SamplingInterval=PUBLISH_MILLISECONDS, QueueSize=QUEUE_SIZE, DiscardOldest=True)
+        if trigger:
+            parameters.Filter = trigger
+        return ua.MonitoredItemCreateRequest(
+            ItemToMonitor=ua.ReadValueId(NodeId=self._sources[name], AttributeId=ua.AttributeIds.Value),
+            MonitoringMode=ua.MonitoringMode.Reporting,
+            RequestedParameters=parameters,
+        )
+
+
+def _node_id(place: str, text: str) -> ua.NodeId:
+    with suppress(ua.UaError):
+        node = ua.NodeId.from_string(text)
+        if not isinstance(node, ua.ExpandedNodeId):
+            return node
+    raise Refusal(f'opcua.{place} is "{text}". Give a node id such as "ns=2;s=Heater.T1" or "ns=2;i=7".')

@@ -1,0 +1,21 @@
+"""What the bridge needs of a protocol."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from service.bridge.gathering import Reading
+from service.client import Estimate
+
+Receive = Callable[[Reading], None]
+
+
+class Plant(Protocol):
+    def connect(self, receive: Receive) -> AbstractAsyncContextManager[None]:
+        """Subscribe. A failure here or in the block is a ConnectionError, or a Refusal if it may be the file's."""
+
+    async def listen(self) -> None:
+        """Pass readings to `receive` until the connection fails."""
+
+    async def write(self, estimate: Estimate) -> None:
+        """Publish what the configuration names."""
