@@ -1,16 +1,33 @@
 """The limits on a request's body, enforced before anything parses it."""
 
 import numpy as np
-from starlette.types import Message, Receive
+from starlette.types import Message, Receive, Scope
 
 from service.errors import Refusal
 from service.limits import MOST_BODY_BYTES, MOST_JSON_DEPTH
+
+LOG_TYPES = (
+    "text/csv",
+    "text/tab-separated-values",
+    "application/jsonl",
+    "application/x-ndjson",
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+)
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS = bytes.maketrans(b'"[{]}', b"\x00\x01\x01\xff\xff")  # as signed bytes
 
 
-async def receive_body(receive: Receive, declared_size: int) -> Message:
+def is_upload(scope: Scope) -> bool:
+    """Whether the body is a log. Any other type is JSON, since curl and browsers label JSON as
+    they please.
+    """
+    kind = next((value for name, value in scope["headers"] if name == b"content-type"), b"")
+    is_log = kind.partition(b";")[0].strip().lower().decode("latin-1") in LOG_TYPES
+    return is_log and scope["method"] == "POST" and scope["path"].endswith("/samples")
+
+
+async def receive_body(receive: Receive, declared_size: int, is_json: bool) -> Message:
     """The whole body as one message. Nothing is read of one that declares too much."""
     _check_size(declared_size)
     body = bytearray()
@@ -19,7 +36,8 @@ async def receive_body(receive: Receive, declared_size: int) -> Message:
         _check_size(len(body))
         if not message.get("more_body"):
             whole = bytes(body)
-            check_nesting(whole)
+            if is_json:
+                check_nesting(whole)
             return {"type": "http.request", "body": whole}
     return message
 

@@ -5,7 +5,7 @@ from functools import partial
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.api.access import Hosts, Tokens, is_open
-from service.api.bodies import check_nesting, receive_body
+from service.api.bodies import check_nesting, is_upload, receive_body
 from service.api.connection import SURPLUS
 from service.api.problems import problem_for, problem_response
 from service.api.responses import to_json
@@ -32,7 +32,9 @@ class Guard:
         except Refusal as refusal:
             return await problem_response(refusal)(scope, receive, send)
         if scope["type"] == "http":
-            receive = partial(receive_body, receive, int(headers.get(b"content-length", 0)))
+            receive = partial(
+                receive_body, receive, int(headers.get(b"content-length", 0)), not is_upload(scope)
+            )
         else:
             receive = partial(_receive_message, receive, send, may_write)
             if SUBPROTOCOL in scope["subprotocols"]:

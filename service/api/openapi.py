@@ -8,8 +8,11 @@ from fastapi.openapi.utils import get_openapi
 
 from service.api import examples
 from service.api.access import is_open
+from service.api.bodies import LOG_TYPES
 from service.api.problems import HEADERS, MEDIA_TYPE, STATUSES
+from service.api.requests import UploadQuery
 from service.api.schemas import TEXT, Schema, all_schemas, list_of, named, object_of
+from service.api.uploads import WARNINGS_HEADER
 
 _INTRODUCTION = """Real-time moving-horizon estimation. Create an estimator, post samples, and get estimates.
 
@@ -33,7 +36,8 @@ def _one_or_many(name: str) -> Schema:
 _REQUESTS = {
     f"put {_ESTIMATOR}": _json(named("EstimatorBody"), examples.DEFINITIONS),
     f"patch {_ESTIMATOR}/settings": _json(named("SettingsChange"), examples.CHANGES),
-    f"post {_ESTIMATOR}/samples": _json(_one_or_many("Sample"), examples.SAMPLES),
+    f"post {_ESTIMATOR}/samples": _json(_one_or_many("Sample"), examples.SAMPLES)
+    | {kind: {"schema": {"type": "string", "format": "binary"}} for kind in LOG_TYPES},
 }
 _ANSWERS = {
     f"put {_ESTIMATOR}": _json(named("Description")),
@@ -82,6 +86,10 @@ def _complete(operation: dict[str, Any], method: str, path: str) -> None:
         answers["200"] = {"description": "The same estimator exists already."}
     for status in answers.keys() - {"204"}:
         answers[status]["content"] = _ANSWERS[route]
+    if route == f"post {_ESTIMATOR}/samples":
+        operation["parameters"] += _upload_parameters()
+        warnings = {"description": "For a log: what was assumed or left out, as a JSON list.", "schema": TEXT}
+        answers["200"]["headers"] = {WARNINGS_HEADER: warnings}
     failures = {403, 500, 503}
     if not is_open(path):
         operation["security"] = [{"token": []}, {}]
@@ -91,6 +99,19 @@ def _complete(operation: dict[str, Any], method: str, path: str) -> None:
     if route in _REQUESTS:
         failures |= {409, 413, 429}
     operation["responses"] = answers | {str(status): _failure(status) for status in sorted(failures)}
+
+
+def _upload_parameters() -> list[dict[str, Any]]:
+    # A query has no null, so an optional field keeps only its first form.
+    return [
+        {
+            "name": name,
+            "in": "query",
+            "description": field["description"],
+            "schema": field.get("anyOf", [field])[0],
+        }
+        for name, field in UploadQuery.model_json_schema()["properties"].items()
+    ]
 
 
 def _failure(status: int) -> dict[str, Any]:

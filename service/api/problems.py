@@ -32,6 +32,7 @@ STATUSES = {
     "gap_too_long": 409,
     "too_large": 413,
     "invalid_json": 422,
+    "invalid_file": 422,
     "invalid_request": 422,
     "unknown_model": 422,
     "invalid_model": 422,

@@ -10,6 +10,7 @@ from plant_models.suggestions import did_you_mean
 from service.api.problems import explain
 from service.demo.plant import FaultKind
 from service.errors import Refusal
+from service.files.reading.options import DateOrder, Decimal, TimeUnit
 from service.limits import MOST_SAMPLES_PER_LIST
 from service.sample import Sample
 from service.store.record import Definition
@@ -63,6 +64,16 @@ class HistoryQuery(_KnownKeys):
     format: Literal["json", "csv"] | None = Field(None, description="Overrides the Accept header.")
 
 
+class UploadQuery(_KnownKeys):
+    map: list[str] = Field([], description="For a log: NAME=COLUMN, by title, tag or number.")
+    decimal: Decimal | None = Field(None, description="For a log: its decimal mark.")
+    date_order: DateOrder | None = Field(None, description="For a log: the order of day, month and year.")
+    time_unit: TimeUnit | None = Field(None, description="For a log: what its numeric times count.")
+    timezone: str | None = Field(None, description="For a log: the zone of its times, such as Europe/Berlin.")
+    good: str | None = Field(None, description="For a log: the quality flags that mean good, with commas.")
+    sheet: str | None = Field(None, description="For a workbook: the sheet to read.")
+
+
 def parse_json(text: bytes | str) -> Any:
     # Unlike the standard library's parser, this one refuses NaN and Infinity, as JSON does.
     try:
@@ -70,7 +81,8 @@ def parse_json(text: bytes | str) -> Any:
     except orjson.JSONDecodeError as error:
         raise Refusal(
             f"Not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}. "
-            "Numbers must be finite; write null for a missing reading.",
+            "Numbers must be finite; write null for a missing reading. "
+            "A log needs its Content-Type, such as text/csv.",
             "invalid_json",
         ) from error
 

@@ -7,9 +7,11 @@ from fastapi import APIRouter, Path, Query, Request, Response, WebSocket
 from fastapi.requests import HTTPConnection
 
 from service.api import requests, responses
+from service.api.bodies import is_upload
 from service.api.models import describe_models
 from service.api.responses import json_response
 from service.api.stream import Stream
+from service.api.uploads import post_log
 from service.errors import Refusal
 from service.live.registry import Registry
 
@@ -23,8 +25,10 @@ router = APIRouter()
 # Routes are tried in order, and each declared parameter costs time, so the busiest is first and has none.
 @router.post("/v1/estimators/{id}/samples", openapi_extra={"parameters": [ID_PARAMETER]})
 async def post_samples(request: Request) -> Response:
-    """A sample gives an estimate. A list, applied whole or not at all, gives a list."""
+    """A sample gives an estimate. A list or a log, applied whole or not at all, gives a list."""
     runner = _registry(request).find(request.path_params["id"])
+    if is_upload(request.scope):
+        return await post_log(request, runner)
     content = requests.parse_json(await request.body())
     entries = await runner.submit(requests.read_samples(content))
     estimates = responses.embed(entries)

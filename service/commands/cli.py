@@ -43,12 +43,15 @@ PoolAddress = Annotated[
 
 _log_option = partial(Option, rich_help_panel="Reading logs")
 Columns = Annotated[
-    list[str] | None, _log_option("--map", metavar="NAME=COLUMN", help="By title, tag or number. May be repeated.")
+    list[str] | None,
+    _log_option("--map", metavar="NAME=COLUMN", help="By title, tag or number. May be repeated."),
 ]
 DecimalMark = Annotated[Decimal | None, _log_option(help="The decimal mark.")]
 DayAndMonth = Annotated[DateOrder | None, _log_option(help="The order of day, month and year.")]
 UnitOfTime = Annotated[TimeUnit | None, _log_option(help="What numeric times count.")]
-Zone = Annotated[str | None, _log_option(metavar="ZONE", help="The zone of the times, such as Europe/Berlin.")]
+Zone = Annotated[
+    str | None, _log_option(metavar="ZONE", help="The zone of the times, such as Europe/Berlin.")
+]
 GoodFlags = Annotated[str | None, _log_option(metavar="FLAG,...", help="The quality flags that mean good.")]
 Sheet = Annotated[str | None, _log_option(metavar="NAME", help="The workbook's sheet.")]
 
@@ -223,7 +226,17 @@ def fit(
 
     options = ReadOptions(parse_map(columns or []), decimal, date_order, time_unit, timezone, good, sheet)
     fit.run(
-        model, files, start_time, workers, as_json, assignments or [], tune_noise, validate or [], plot, out, options
+        model,
+        files,
+        start_time,
+        workers,
+        as_json,
+        assignments or [],
+        tune_noise,
+        validate or [],
+        plot,
+        out,
+        options,
     )
 
 

@@ -13,10 +13,11 @@ from plant_models import load_model
 from service.commands.assignments import parse_assignments, parse_scalar
 from service.commands.progress import activity
 from service.errors import Refusal
-from service.files.experiments import read_experiments
+from service.files.experiments import read_experiments, with_line
 from service.files.fit_report import fit_report
 from service.files.fitted_model import FittedModel
 from service.files.output import check_targets, open_output
+from service.files.reading.options import ReadOptions
 from service.plots.figure_file import FigureFile
 from service.plots.fits import draw_fit
 
@@ -34,6 +35,7 @@ def run(
     validation_logs: Sequence[Path],
     picture: Path | None,
     out: Path | None,
+    options: ReadOptions,
 ) -> None:
     figure_file = FigureFile(picture) if picture else None
     settings = parse_assignments(assignments)
@@ -42,7 +44,9 @@ def run(
     model = load_model(source)
     fitted_model = FittedModel(Path(source), out, model) if out else None
     check_targets([*logs, *validation_logs], out, picture)
-    experiments, validation = read_experiments(model, *logs), read_experiments(model, *validation_logs)
+    experiments, validation = (
+        read_experiments(model, *group, **vars(options)) for group in (logs, validation_logs)
+    )
     with open_output(out) as output:
         try:
             with activity("Fitting") as report:
@@ -57,7 +61,7 @@ def run(
                     **settings,
                 )
         except SampleError as error:
-            raise Refusal(str(error)) from error
+            raise Refusal(with_line(str(error), experiments, validation)) from error
         except FitError as error:
             logger.error("error: %s", error)
             if as_json:

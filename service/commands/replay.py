@@ -10,8 +10,10 @@ from plant_models import load_model
 from service.commands.assignments import parse_assignments
 from service.commands.progress import progress
 from service.errors import Refusal
-from service.files.log import read_log
 from service.files.output import check_targets, open_output
+from service.files.reading.log import read_log
+from service.files.reading.options import ReadOptions
+from service.files.reading.source import Source
 from service.files.tables import EstimateTable
 from service.plots.estimates import EstimatePlot
 from service.plots.figure_file import FigureFile
@@ -21,13 +23,20 @@ logger = logging.getLogger(__name__)
 
 
 def run(
-    source: str, log: Path, assignments: Iterable[str], out: Path | None, picture: Path | None, workers: int
+    source: str,
+    log: Path,
+    assignments: Iterable[str],
+    out: Path | None,
+    picture: Path | None,
+    workers: int,
+    options: ReadOptions,
 ) -> None:
     figure_file = FigureFile(picture) if picture else None
     settings = parse_assignments(assignments)
     model = load_model(source)
-    resolve_settings(model, settings)  # `workers` is a keyword below, but not a setting
-    samples = read_log(log, model)
+    resolved = resolve_settings(model, settings)  # `workers` is a keyword below, but not a setting
+    file = Source.of_file(log, logger.warning)
+    samples = read_log(file, model, options, resolved.sample_time)
     check_targets([log], out, picture)
     plot = EstimatePlot(model)
     with (
@@ -37,7 +46,8 @@ def run(
     ):
         table = EstimateTable(model, output)
         warned: set[str] = set()
-        for place, sample in samples:
+        for line, sample in samples:
+            place = file.place(line)
             estimate = _update(estimator, sample, place)
             fields = estimate.to_dict()
             table.write(fields)
@@ -56,8 +66,8 @@ def run(
 
 
 def _count_rows(log: Path) -> int | None:
-    if not log.is_file():
-        return None  # A pipe can be read only once.
+    if not log.is_file() or log.suffix.lower() == ".xlsx":
+        return None  # A pipe can be read only once, and a workbook has no lines.
     with log.open("rb") as file:
         return sum(not line.isspace() for line in file) - 1
 

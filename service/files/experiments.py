@@ -1,18 +1,38 @@
 """Logs as the experiments of a fit."""
 
+import logging
+import re
+from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
+from typing import Any
 
-from estimator.fitting.experiments import Samples
 from plant_models import Model
 from service.errors import Refusal
-from service.files.log import read_log
+from service.files.reading.log import read_log
+from service.files.reading.options import ReadOptions
+from service.files.reading.source import Source
+
+logger = logging.getLogger(__name__)
 
 
-def read_experiments(model: Model, *logs: str | Path) -> dict[str, Samples]:
-    """What `estimator.fit` takes. Each log is named by its stem, with -2, -3 and so on after a repeat."""
+class Experiment(list[tuple[float | str | None, Mapping[str, float | None]]]):
+    """Times and values, which remember their lines."""
+
+    def __init__(self, path: Path, model: Model, options: ReadOptions) -> None:
+        source = Source.of_file(path, logger.warning)
+        rows = list(read_log(source, model, options))
+        super().__init__((sample.time, sample.values) for _, sample in rows)
+        self.places = [source.place(line) for line, _ in rows]
+
+
+def read_experiments(model: Model, *logs: str | Path, **options: Any) -> dict[str, Experiment]:
+    """What `estimator.fit` takes. Each log is named by its stem, with -2, -3 and so on after a repeat.
+
+    The options are those of the commands: map, decimal, date_order, time_unit, timezone, good and sheet.
+    """
     paths = [Path(log) for log in logs]
-    experiments: dict[str, Samples] = {}
+    experiments: dict[str, Experiment] = {}
     for number, path in enumerate(paths):
         if path.resolve() in map(Path.resolve, paths[:number]):
             raise Refusal(f"{path} is given twice, so its readings would count double. Give it once.")
@@ -20,5 +40,14 @@ def read_experiments(model: Model, *logs: str | Path) -> dict[str, Samples]:
         if name in experiments:
             taken = {*experiments, *(other.stem for other in paths)}
             name = next(f"{name}-{n}" for n in count(2) if f"{name}-{n}" not in taken)
-        experiments[name] = [(sample.time, sample.values) for _, sample in read_log(path, model)]
+        experiments[name] = Experiment(path, model, ReadOptions(**options))
     return experiments
+
+
+def with_line(message: str, *groups: Mapping[str, Experiment]) -> str:
+    """A fit's complaint about "run: sample 3", with that sample's file and line instead."""
+    if parts := re.match(r"(.+?): sample (\d+)(: .*)", message):
+        runs = [group[parts[1]] for group in groups if parts[1] in group]
+        if len(runs) == 1:
+            return runs[0].places[int(parts[2]) - 1] + parts[3]
+    return message

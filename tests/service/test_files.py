@@ -1,4 +1,5 @@
 import io
+import logging
 import os
 from pathlib import Path
 
@@ -6,8 +7,10 @@ import pytest
 
 from plant_models import load_model
 from service.errors import Refusal
-from service.files.log import read_log
 from service.files.output import open_output
+from service.files.reading.log import read_log
+from service.files.reading.options import ReadOptions
+from service.files.reading.source import Source
 from service.files.tables import SimulationTable
 from service.sample import Sample
 from service.simulation import Truth
@@ -26,12 +29,16 @@ def heater(column="Heater 1"):
     )
 
 
+def samples_of(log, model):
+    return [sample for _, sample in read_log(Source.of_file(log, logging.warning), model, ReadOptions())]
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, model=None):
         log = tmp_path / "log.csv"
         log.write_bytes(content.encode() if isinstance(content, str) else content)
-        return [sample for _, sample in read_log(log, model or heater())]
+        return samples_of(log, model or heater())
 
     return read
 
@@ -69,15 +76,13 @@ def test_whatever_is_left_unmatched_is_named(read, caplog):
     ("content", "message"),
     [
         ("", "is empty"),
-        ("time;T\n0;20\n", "line 1: no column matches a sensor"),
+        ("time;U\n0;20\n", "line 1: no column matches a sensor"),
         ("time,T,T\n0,1,2\n", 'more than one column is called "T"'),
-        ("time,T\r\r\n0,20\r\r\n1,hot\r\r\n", 'line 3, column "T": "hot" is not a finite number'),
-        ("time,T\n0,inf\n", 'line 2, column "T"'),
+        ("time,T\r\r\n0,20\r\r\n1,2x\r\r\n", 'line 3, column "T": "2x" is not a finite number'),
         ("time,T\nnoon,20\n", 'line 2, column "time": "noon" is not a time'),
         ("time,T\n,20\n", 'line 2, column "time"'),
         ("time,T\n0,20,5\n", "line 2: 3 cells"),
         ('time,T\n0,"20\n', "line 2: not valid CSV"),
-        (b"time,T\n0,20\xb0\n", "line 2: not UTF-8"),
     ],
 )
 def test_a_bad_log_is_refused_with_the_place(read, content, message):
@@ -88,7 +93,7 @@ def test_a_bad_log_is_refused_with_the_place(read, content, message):
 @pytest.mark.skipif(not TCLAB_LOGS.is_dir(), reason="../shared/data is absent")
 def test_the_published_tclab_logs_read_whole(caplog):
     logs = sorted(TCLAB_LOGS.glob("*.csv"))
-    assert [len(list(read_log(log, load_model("tclab")))) for log in logs] == [901, 901, 900]
+    assert [len(samples_of(log, load_model("tclab"))) for log in logs] == [901, 901, 900]
     assert not caplog.messages
 
 

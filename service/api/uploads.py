@@ -1,0 +1,105 @@
+"""A log as the body of a POST of samples."""
+
+import io
+import json
+import zipfile
+from asyncio import to_thread
+from contextlib import suppress
+from itertools import islice
+
+from fastapi import Request, Response
+from pydantic import ValidationError
+
+from estimator import Estimator, SampleError
+from service.api import responses
+from service.api.problems import explain
+from service.api.requests import UploadQuery
+from service.errors import Refusal
+from service.files.reading.log import read_log
+from service.files.reading.options import ReadOptions, parse_map
+from service.files.reading.order import Lined
+from service.files.reading.source import Source
+from service.files.reading.times import in_units
+from service.limits import MOST_SAMPLES_PER_LIST, MOST_WORKBOOK_BYTES
+from service.live.runner import Runner
+
+WARNINGS_HEADER = "Asmhe-Warnings"
+MOST_HEADER_BYTES = 3000  # Proxies commonly allow 4 kB for all of an answer's headers.
+
+
+async def post_log(request: Request, runner: Runner) -> Response:
+    options, body, warnings = _options(request), await request.body(), list[str]()
+    _check_unpacked_size(body)
+    source = Source("The log", lambda: io.BufferedReader(io.BytesIO(body)), warnings.append)
+    rows = await to_thread(_read, source, await runner.estimator(), options)
+    try:
+        entries = await runner.submit([sample for _, sample in rows])
+    except SampleError as error:
+        raise Refusal(
+            f"{source.place(rows[error.index or 0][0])}: {error}", error.code, error.index
+        ) from error
+    response = responses.json_response(responses.embed(entries))
+    if warnings:
+        response.headers[WARNINGS_HEADER] = _as_header(warnings)
+    return response
+
+
+def _options(request: Request) -> ReadOptions:
+    parameters = request.query_params
+    try:
+        query = UploadQuery.model_validate({**parameters, "map": parameters.getlist("map")})
+    except ValidationError as error:
+        raise Refusal(explain(error.errors())) from error
+    return ReadOptions(parse_map(query.map), **query.model_dump(exclude={"map"}))
+
+
+def _check_unpacked_size(body: bytes) -> None:
+    # What is no sound archive is the reader's to judge.
+    with (
+        suppress(zipfile.BadZipFile, NotImplementedError, UnicodeError),
+        zipfile.ZipFile(io.BytesIO(body)) as archive,
+    ):
+        if sum(part.file_size for part in archive.infolist()) > MOST_WORKBOOK_BYTES:
+            raise Refusal(f"The workbook unpacks to over {MOST_WORKBOOK_BYTES} bytes. Split it.", "too_large")
+
+
+def _read(source: Source, estimator: Estimator, options: ReadOptions) -> list[Lined]:
+    try:
+        samples = read_log(source, estimator.model, options, estimator.settings.sample_time)
+        rows = list(islice(samples, MOST_SAMPLES_PER_LIST + 1))
+    except Refusal as refusal:
+        raise Refusal(str(refusal), "invalid_file") from refusal
+    if not rows:
+        raise Refusal("The log has a header but no samples. Add one line per sample.", "invalid_file")
+    if len(rows) > MOST_SAMPLES_PER_LIST:
+        raise Refusal(
+            f"The log has more than the limit of {MOST_SAMPLES_PER_LIST} samples. Split it.", "too_large"
+        )
+    _restart_after_gaps(rows, source, estimator)
+    return rows
+
+
+def _restart_after_gaps(rows: list[Lined], source: Source, estimator: Estimator) -> None:
+    settings, unit, estimate = estimator.settings, estimator.model.seconds_per_unit, estimator.estimate
+    newest = in_units(estimate.time, unit) if estimate else None
+    for index, (line, sample) in enumerate(rows):
+        if sample.time is None:
+            return
+        time = in_units(sample.time, unit)
+        if newest is not None and (time - newest) / settings.sample_time > settings.max_gap + 1e-6:
+            rows[index] = line, sample._replace(restart=True)
+            source.warn(
+                line,
+                "the gap before this sample is beyond max_gap, so the window restarts here.",
+                f"gap {line}",
+            )
+        newest = time if newest is None else max(newest, time)
+
+
+def _as_header(warnings: list[str]) -> str:
+    shown: list[str] = []
+    for warning in warnings:
+        if len(json.dumps([*shown, warning[:400]])) > MOST_HEADER_BYTES:
+            return json.dumps([*shown, f"There are {len(warnings) - len(shown)} more warnings."])
+        shown.append(warning[:400])
+    return json.dumps(shown)

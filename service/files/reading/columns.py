@@ -1,0 +1,80 @@
+"""Which column of a log, or which tag, feeds which of a model's sensors and inputs."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from plant_models import Model
+from plant_models.suggestions import did_you_mean
+from service.errors import Refusal
+from service.files.reading.titles import loose, split_time_unit, split_unit
+from service.files.tables import as_text, column_names
+
+Found = dict[str, list[int]]  # the positions of the titles that fit each name equally well
+
+# What else a column may be, with its usual titles, the likeliest first.
+ROLES = {
+    "time": "time t timestamp datetime date/time timestring xvalue elapsed elapsedtime epoch unixtime zeit",
+    "date": "date datum",
+    "tag": "tag tagname varname variable sensor signal channel point name",
+    "value": "value varvalue val reading",
+    "quality": "quality validity valid good isgood status statuscode flag",
+}
+
+
+class Matcher:
+    def __init__(self, model: Model, chosen: Mapping[str, str]) -> None:
+        names = column_names(model)
+        for name in chosen.keys() - names.keys() - ROLES.keys():
+            hint = did_you_mean(name, [*names, *ROLES])
+            raise Refusal(f'--map has "{name:.100}", which is not a sensor or an input.{hint}')
+        self.model, self.chosen = model, chosen
+        self.wanted = {name: chosen.get(name, column) for name, column in names.items()}
+        taken = {*self.wanted.values(), *chosen.values()}
+        self._titles = {
+            # The plain name is a fallback, unless another variable has that column.
+            name: [column, as_text(column)] + ([] if name in taken or name in chosen else [name])
+            for name, column in self.wanted.items()
+        }
+        loosened = {name: list(dict.fromkeys(map(loose, titles))) for name, titles in self._titles.items()}
+        uses = Counter(key for keys in loosened.values() for key in keys)
+        self._keys = {name: [key for key in keys if uses[key] == 1] for name, keys in loosened.items()}
+
+    def variables(self, titles: Sequence[str]) -> Found:
+        """Exact titles choose first, then those that differ in case or spaces, then those with a unit."""
+        found = _look_up(self._titles, dict(enumerate(titles)))
+        taken = {position for each in found.values() for position in each}
+        roles = self.roles(titles, found)
+        taken |= {*roles.get("time", ())}  # "t" is the time, sooner than a sensor called "T".
+        for key in loose, lambda title: loose(split_unit(title)[0]):
+            spare = {position: key(title) for position, title in enumerate(titles) if position not in taken}
+            found = _look_up(self._keys, spare) | found
+            taken |= {position for each in found.values() for position in each}
+        return {name: found[name] for name in self.wanted if name in found}
+
+    def roles(self, titles: Sequence[str], variables: Found) -> Found:
+        """Variables choose first, as a sensor may well be called "T"."""
+        taken = {position for each in variables.values() for position in each}
+        spare = {position: title for position, title in enumerate(titles) if position not in taken}
+        chosen = {role: [self.chosen[role]] for role in ROLES if role in self.chosen.keys() - self.wanted}
+        usual = {role: words.split() for role, words in ROLES.items() if role not in chosen}
+        keys = {position: loose(title) for position, title in spare.items()}
+        found = _look_up({role: [loose(title)] for role, [title] in chosen.items()}, keys)
+        found |= _look_up(chosen, spare)
+        taken = {position for each in found.values() for position in each}
+        plain = {position: key for position, key in keys.items() if position not in taken}
+        bare = {position: loose(split_time_unit(titles[position])[0]) for position in plain}
+        found |= _look_up(usual, bare) | _look_up(usual, plain)  # "TimeString" sooner than "Time_ms"
+        return {role: [at for at in each if titles[at] == titles[each[0]]] for role, each in found.items()}
+
+    def numbered(self, width: int) -> Found:
+        """The columns that --map gives by number, from 1."""
+        numbers = {str(position + 1): position for position in range(width)}
+        return {name: [numbers[column]] for name, column in self.chosen.items() if column in numbers}
+
+
+def _look_up(wanted: Mapping[str, Sequence[str]], titles: Mapping[int, str]) -> Found:
+    positions: Found = {}
+    for position, title in titles.items():
+        positions.setdefault(title, []).append(position)
+    hits = {name: [positions[key] for key in keys if key in positions] for name, keys in wanted.items()}
+    return {name: each[0] for name, each in hits.items() if each}

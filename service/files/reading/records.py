@@ -1,0 +1,54 @@
+"""JSON Lines as rows, under a header of all their keys."""
+
+import json
+from collections.abc import Iterator
+
+from service.errors import Refusal
+from service.files.reading.source import Row, Source, Typed
+from service.files.reading.text import COMMENT, read_lines
+
+MOST_KEYS = 10_000
+
+# The standard library's parser takes the NaN that Python's loggers write.
+_DECODER = json.JSONDecoder(parse_float=Typed, parse_int=Typed, parse_constant=str)
+
+
+def holds_records(source: Source) -> bool:
+    lines = (line.strip() for line in read_lines(source, ()) if line.strip() and not COMMENT.match(line))
+    return next(lines, "").startswith("{")
+
+
+def read_keys(source: Source, names: list[str]) -> list[str]:
+    keys: dict[str, str] = {}
+    for line, record in _records(source, names):
+        keys |= record
+        if len(keys) > MOST_KEYS:
+            raise Refusal(f"{source.place(line)}: over {MOST_KEYS} different keys. Keep those that you need.")
+    return list(keys)
+
+
+def read_records(source: Source, names: list[str], keys: list[str]) -> Iterator[Row]:
+    yield 1, keys
+    for line, record in _records(source, names):
+        yield line, [record.get(key, "") for key in keys]
+
+
+def _records(source: Source, names: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
+    for number, line in enumerate(read_lines(source, names), start=1):
+        if not line.strip() or COMMENT.match(line):
+            continue
+        try:
+            record = _DECODER.decode(line)
+        except (ValueError, RecursionError):
+            record = None
+        if not isinstance(record, dict):
+            raise Refusal(f"{source.place(number)}: not a JSON object. Write one whole object on each line.")
+        if isinstance(record.get("values"), dict):
+            record |= record.pop("values")
+        yield number, {key.encode(errors="replace").decode(): _cell(value) for key, value in record.items()}
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, Typed):
+        return value
+    return "" if value is None else str(value).encode(errors="replace").decode().strip()

@@ -1,0 +1,92 @@
+"""A log's bytes, which can be read from the start again, since a later row may explain an earlier one."""
+
+import io
+import weakref
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, Self
+
+from service.errors import Refusal
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+MOST_KINDS_COUNTED = 20
+
+
+class Typed(str):
+    """A number that was stored as one, so that its point is surely a decimal point."""
+
+
+class Source:
+    def __init__(self, name: str, opener: Callable[[], Any], warn: Callable[[str], None]) -> None:
+        self.name, self._opener, self._warn = name, opener, warn
+        self._said: set[str] = set()
+        self._counts: Counter[str] = Counter()
+        self._first_lines: dict[str, int] = {}
+
+    @classmethod
+    def of_file(cls, path: Path, warn: Callable[[str], None]) -> Self:
+        return cls(str(path), partial(path.open, "rb") if path.is_file() else _Pipe(path).open, warn)
+
+    def open(self) -> io.BufferedReader:
+        try:
+            return self._opener()
+        except OSError as error:
+            raise Refusal(f"Cannot read {self.name}: {error.strerror}. Check the path.") from error
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, line {line}"
+
+    def warn(self, line: int, message: str, topic: str = "") -> None:
+        """Say this, unless its topic has come up already."""
+        if (topic or message) not in self._said:
+            self._said.add(topic or message)
+            self._warn(f"{self.place(line)}: {message}")
+
+    def count(self, line: int, event: str) -> None:
+        if event not in self._counts and len(self._counts) >= MOST_KINDS_COUNTED:
+            event = "other cells or rows gave no reading"
+        self._counts[event] += 1
+        self._first_lines.setdefault(event, line)
+
+    def summarise(self) -> None:
+        for event, count in self._counts.items():
+            self._warn(f"{self.name}: {event} ({count} in all, first on line {self._first_lines[event]}).")
+
+
+class _Pipe:
+    """Keeps on disk what has come through. It never waits for more than a reader asks, as it may be live."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._files: list[Any] = []
+
+    def open(self) -> io.BufferedReader:
+        if not self._files:
+            self._files = [self._path.open("rb", buffering=0), TemporaryFile()]  # noqa: SIM115
+            for file in self._files:
+                weakref.finalize(self, file.close)
+        return io.BufferedReader(_PipeReader(self))
+
+    def read(self, position: int, size: int) -> bytes:
+        pipe, copy = self._files
+        if copy.seek(0, io.SEEK_END) == position:
+            copy.write(pipe.read(size))
+        copy.seek(position)
+        return copy.read(size)
+
+
+class _PipeReader(io.RawIOBase):
+    def __init__(self, pipe: _Pipe) -> None:
+        self._pipe, self._position = pipe, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._pipe.read(self._position, len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

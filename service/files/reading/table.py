@@ -1,0 +1,145 @@
+"""A log of any format as a header and rows of its width."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
+
+from plant_models.suggestions import did_you_mean
+from service.errors import Refusal
+from service.files.reading import records, text, workbook
+from service.files.reading.columns import Matcher
+from service.files.reading.header import Header, Splits, find_header
+from service.files.reading.numbers import is_numeric
+from service.files.reading.source import Row, Source
+from service.files.reading.titles import split_time_unit, split_unit
+
+Rows = Callable[[], Iterator[Row]]
+
+_REST_OF_TIME = re.compile(r"\d+:\d.*|[AP]M|UTC|[+-]\d\d:?\d\d", re.IGNORECASE)
+
+
+class Table:
+    def __init__(self, source: Source, matcher: Matcher, sheet: str | None) -> None:
+        self.source = source
+        names = list(matcher.wanted.values())
+        if workbook.is_workbook(source):
+            self.header, self._rows = _from_workbook(source, matcher, sheet)
+        elif records.holds_records(source):
+            rows = partial(records.read_records, source, names, records.read_keys(source, names))
+            self.header, self._rows = _from_rows(source, matcher, rows)
+        else:
+            self.header, self._rows = _from_text(source, matcher, names)
+
+    def rows(self) -> Iterator[Row]:
+        """From the top, each time that it is called."""
+        header, width = self.header, len(self.header.titles)
+        for line, cells in self._rows():
+            if cells == header.titles or (any(cells) and cells in header.units):
+                continue  # Loggers repeat the header when they start again.
+            yield line, cells if len(cells) == width else self._fitted(line, cells)
+
+    def declared(self, key: str, position: int = 1) -> str:
+        """What a LabVIEW file says above its header."""
+        rows = (cells for cells in self.header.above if cells[:1] == [key] and position < len(cells))
+        return next(rows, [""] * (position + 1))[position]
+
+    def unit(self, position: int) -> str:
+        title = self.header.titles[position]
+        if title == "X_Value":
+            return "s"
+        if unit := (split_unit if [position] in self.header.variables.values() else split_time_unit)(title)[
+            1
+        ]:
+            return unit
+        below = (cells[position] for cells in self.header.units if len(cells) == len(self.header.titles))
+        return next(below, "").strip("#()[] ")
+
+    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+        header, width = self.header, len(self.header.titles)
+        is_blank = header.delimiter in (text.BLANKS, text.WIDE_BLANKS)
+        if is_blank:
+            cells = _rejoined(cells, width)
+        is_note = not any(map(is_numeric, cells))
+        if not is_note and (any(cells[width:]) or (is_blank and len(cells) < width)):
+            raise Refusal(
+                f"{self.source.place(line)}: {len(cells)} cells, where the header has {width}. Give each row "
+                "one cell per column, with NaN for no reading, and quote a cell that holds the delimiter."
+            )
+        if (
+            header.delimiter
+            and not is_note
+            and len(header.cells_of(cells)) < len(header.cells_of(header.titles))
+        ):
+            self.source.warn(line, "this row is short, so its last columns are taken as empty.")
+        return cells[:width] + [""] * (width - len(cells))
+
+
+def quoted(titles: Iterable[str]) -> str:
+    shown = [f'"{title:.100}"' for title in titles]
+    return ", ".join(shown[:100]) + (f" and {len(shown) - 100} more" if shown[100:] else "")
+
+
+def _from_text(source: Source, matcher: Matcher, names: list[str]) -> tuple[Header, Rows]:
+    def splits() -> Iterator[tuple[int, Splits]]:
+        for number, line in enumerate(text.read_lines(source, names), start=1):
+            yield number, {delimiter: text.split_line(line, delimiter) for delimiter in text.DELIMITERS}
+
+    header = find_header(splits(), matcher)
+    if not header:
+        raise _no_header(
+            source, matcher, ((n, max(list(each.values())[:-2], key=len)) for n, each in splits())
+        )
+    return header, partial(text.read_rows, source, names, header.delimiter, header.rows_above + 1)
+
+
+def _from_rows(source: Source, matcher: Matcher, rows: Rows) -> tuple[Header, Rows]:
+    header = find_header(((line, {"": cells}) for line, cells in rows()), matcher)
+    if not header:
+        raise _no_header(source, matcher, rows())
+    return header, lambda: islice(rows(), header.rows_above, None)
+
+
+def _from_workbook(source: Source, matcher: Matcher, sheet: str | None) -> tuple[Header, Rows]:
+    names = workbook.sheet_names(source)
+    if sheet is not None and sheet not in names:
+        raise Refusal(f'{source.name} has no sheet "{sheet:.100}".{did_you_mean(sheet, names)}')
+    refusals = []
+    for name in names if sheet is None else [sheet]:
+        try:
+            header, rows = _from_rows(source, matcher, partial(workbook.read_sheet, source, name))
+        except Refusal as refusal:
+            refusals.append(refusal)
+            continue
+        if sheet is None and len(names) > 1:
+            source.warn(
+                header.line, f'of sheets {quoted(names)}, only "{name}" is read. --sheet picks another.'
+            )
+        return header, rows
+    raise refusals[0] if refusals else Refusal(f"{source.name} has no sheet of cells. Save it again.")
+
+
+def _no_header(source: Source, matcher: Matcher, rows: Iterable[Row]) -> Refusal:
+    line, cells = max(islice(rows, 100), key=lambda row: sum(map(bool, row[1])), default=(0, []))
+    if not any(cells):
+        return Refusal(f"{source.name} is empty. A log has a header line, then one line per sample.")
+    return Refusal(
+        f"{source.place(line)}: no column matches a sensor. This line has {quoted(cells)}. The model reads "
+        f"{quoted(matcher.wanted[name] for name in matcher.model.sensors)}. Give --map NAME=COLUMN, "
+        "where COLUMN is a title or a number from 1, or set each sensor's `column` in the model."
+    )
+
+
+def _rejoined(words: list[str], width: int) -> list[str]:
+    """Blanks also split a date from its time, and "Bad Input"."""
+    cells = words[:1]
+    surplus = len(words) - width
+    for word in words[1:]:
+        if surplus > 0 and (
+            _REST_OF_TIME.fullmatch(word) or (word[:1].isalpha() and cells[-1][:1].isalpha())
+        ):
+            cells[-1] += f" {word}"
+            surplus -= 1
+        else:
+            cells.append(word)
+    return cells
