@@ -56,6 +56,9 @@ class Backend(Protocol):
     def move(self, primal_length: float, dual_length: float) -> None:
         """Put the trial point that far along the step."""
 
+    def leap(self, barrier: float) -> None:
+        """Put the trial point at the whole step, with every bound that this violates pinned or freed."""
+
     def evaluate_trial(self, barrier: float) -> Merit:
         """Evaluate the residuals at the trial point."""
 

@@ -83,3 +83,24 @@ def complete_step(
                 dual = min(dual, -reach * z / dz)
             complementarity = max(complementarity, (s + ds) * (z + dz))
     return primal, dual, complementarity
+
+
+@kernel
+def leap(structure: Structure, bounded: Flags, scale: Floats, mu: float, trial: Floats) -> None:
+    """Mend a trial point that took a whole step: pin each bound that it crossed, and free each that pulls."""
+    layout = structure.contents[0]
+    for k in range(len(trial)):
+        for b, i in enumerate(layout.bound_variables):
+            if not (bounded[k] or layout.bound_always[b]):
+                continue
+            slack, force = trial[k, layout.slacks + b], trial[k, layout.forces + b]
+            mended = slack
+            if slack <= 0:  # The overshoot is about one sd, so its inverse is about the force.
+                mended = mu * (1e-12 * scale[i] - slack)
+            elif force <= 0:
+                mended = max(
+                    slack, min(1e-3 / (1e-300 - force), 1e-4 * min(scale[i], layout.bound_ranges[b]))
+                )
+            if slack <= 0 or force <= 0:
+                trial[k, i] += layout.bound_signs[b] * (mended - slack)
+                trial[k, layout.slacks + b], trial[k, layout.forces + b] = mended, mu / mended

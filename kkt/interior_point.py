@@ -17,6 +17,7 @@ _SIZE_TOLERANCE = 1e-6
 _DECREMENT_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
 _CONTRACTION = 0.2  # an old factor must shrink the step at least this much
+_LEAPS = 10  # the first iterations, which may change many bounds at once; that is fast, but can cycle
 _PATIENCE = 12.0  # iterations, after which a solve counts as stalled
 
 
@@ -35,7 +36,8 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
             return objective, iteration
         step.check_time(seconds)
 
-        length = search.advance(step)
+        may_leap = not whole and barrier == FINAL_BARRIER and iteration <= _LEAPS
+        length = 1.0 if may_leap and search.leap() else search.advance(step)
         reusable = length == 1 and whole and error > 1
         settled = centred and step.decrement <= 10 * barrier * (1 + abs(objective))
         stalls_at += 0 if whole else 0.5  # meeting or leaving a bound takes iterations

@@ -18,7 +18,7 @@ class FilterLineSearch:
         self._backend, self._barrier = backend, barrier
         self.merit = backend.evaluate(barrier)
         self._nearly_feasible = 1e-4 * max(1.0, self.merit.violation)
-        self._filter = [Merit(-math.inf, 1e4 * max(1.0, self.merit.violation))]
+        self._filter = [Merit(-math.inf, max(1e4, 10 * self.merit.violation))]
 
     def advance(self, step: Direction) -> float:
         """Move the back end along its step, and return the length taken: 0 if no length will do."""
@@ -34,6 +34,16 @@ class FilterLineSearch:
                 refusals += length * step.size < 1  # a wild step is cut down to size before it counts
             length /= 2
         return 0.0
+
+    def leap(self) -> bool:
+        """Change every bound that blocks the step at once, where `advance` would meet them one at a time."""
+        self._backend.leap(self._barrier)
+        trial, (objective, violation) = self._backend.evaluate_trial(self._barrier), self.merit
+        if not (trial.objective < objective + 1 + abs(objective) and trial.violation < 10 * (1 + violation)):
+            return False
+        self._backend.accept()
+        self.merit, self._filter = trial, self._filter[:1]
+        return True
 
     def _accepts(self, trial: Merit, step: Direction, length: float) -> bool:
         if length * step.size < _LOCAL and length * length * step.decrement < _LOCAL:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kkt.backend import Direction, Merit
-from kkt.barrier import add_stiffness, move_inside
+from kkt.barrier import add_stiffness, leap, move_inside
 from kkt.compiled import Floats
 from kkt.evaluation.derivatives import Derivatives, structure_of
 from kkt.linear.newton_system import NewtonSystem
@@ -76,6 +76,10 @@ class SerialBackend:
     def move(self, primal_length: float, dual_length: float) -> None:
         layout = self._layout
         move(layout.forces, layout.slacks, self.iterate, self._step, primal_length, dual_length, self._trial)
+
+    def leap(self, barrier: float) -> None:
+        self.move(1.0, 1.0)
+        leap(self._structure, self._problem.bounded, self._scale, barrier, self._trial)
 
     def evaluate_trial(self, barrier: float) -> Merit:
         return self._evaluate(self._trial, barrier, self._trial_residuals)

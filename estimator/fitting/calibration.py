@@ -6,6 +6,7 @@ put. Exact dynamics get a vanishing disturbance, which also keeps unstable modes
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from kkt.compiled import Floats
 _WIDE = 100.0  # a missing prior's sd, over its variable's scale
 _WIDE_ENOUGH = 1e4  # or over the sd that the data give it; wider would cost the factor its digits
 _STILL, _RELATIVE = 3e-4, 1e-7  # a change that does not count: in sds, and relative to the value
+_FEW_ELEMENTS = 300
+_RUNAWAY = 1e3  # times the largest start or reading
 _MOST_LEVELS, _MOST_NUMBERS = 7, 1e8
 
 
@@ -45,12 +48,13 @@ class Calibration:
         if self.scales_sds:
             self.sensor_sds[:] = 0.1 * self._spread()
         try:
+            self._simulate()
             self.solve(looseness=0.1, width=1.0)
             self.solve(looseness=1e-3)
             self._fit_widths()
             self.solve()
         except FitError:
-            if self._level >= 4 or self.chain.plant.model.discrete:
+            if self._level >= 4 or len(self._rows) > _FEW_ELEMENTS or self.chain.plant.model.discrete:
                 raise
             self._level += 2  # elements that are far too long can have no solution
             self.start()
@@ -143,6 +147,23 @@ class Calibration:
             root = experiment_root(self.solution.sensitivities[own], precisions[own], variances[own])
             roots.append(root[:, places] * (chain.shared[places] | (owners == number)))
         return uncertainty(np.vstack(roots), self.scales()[places])
+
+    def _simulate(self) -> None:
+        """Start from the model's own trajectory, unless it has none or runs away."""
+        self._progress("simulating the experiments")
+        problem, columns = self.pose(0.0, np.zeros(self.chain.plant.nx)), self.chain.transcription.columns
+        problem.data[:, columns.precisions : columns.shapes] = 0.0
+        exact = problem._replace(
+            bounded=np.zeros_like(problem.bounded),
+            slack_variances=np.zeros_like(problem.slack_variances),
+            entry_covariance=np.zeros_like(problem.entry_covariance),
+        )
+        with suppress(SolveError):
+            solution = self._solver.solve(exact, self._rows)
+            self.iterations += solution.iterations
+            usual = np.maximum(self.scales(), np.nanmax(np.abs(self.readings)))
+            if (np.abs(solution.iterate[:, : len(usual)]) < _RUNAWAY * usual).all():
+                self._rows = solution.iterate
 
     def _fit_widths(self) -> Floats:
         """Narrow the wide priors to what is enough. Return the parameters' sds."""

@@ -21,6 +21,7 @@ from casadi import SX
 from estimator.fitting.experiments import Experiment
 from estimator.modelling.plant import Plant
 from estimator.modelling.transcription import INPUTS, LENGTH, START, Transcription
+from estimator.online.readout import Readout
 from kkt import Problem, Term
 from kkt.compiled import Floats, Indices
 from plant_models.records import Parameter, State
@@ -112,8 +113,14 @@ class Chain:
         return Mesh(*np.hstack(parts))
 
     def refine(self, rows: Floats, finer: Mesh) -> Floats:
-        """A start for the next level."""
-        return rows[np.cumsum(finer.pieces % 2 == 0) - 1]
+        """A start for the next level, on the polynomials of this one."""
+        rows, points = rows[np.cumsum(finer.pieces % 2 == 0) - 1], self.transcription.points
+        firsts = np.flatnonzero((finer.counts > 1) & (finer.pieces % 2 == 0))
+        for half, weights in enumerate(self.transcription.halves):
+            places = (firsts + half)[:, None, None], points
+            rows[places] = weights @ rows[places]
+        rows[firsts[:, None], self.stage.exit] = rows[firsts + 1, : self.plant.nx]
+        return rows
 
     def resting_rows(self, mesh: Mesh, centres: Floats) -> Floats:
         """A start in which nothing moves."""
@@ -122,10 +129,13 @@ class Chain:
         for number, experiment in enumerate(self.experiments):
             own = mesh.experiments == number
             x[own, self.parameters.stop :] = experiment.inputs[mesh.samples[own].clip(0)][:, self._reconciled]
-        readings = np.vstack([experiment.readings for experiment in self.experiments])
-        rest = np.r_[plant.algebraic_guesses, np.nan_to_num(readings).mean(axis=0)]
+        readout, nodes = Readout(plant), np.zeros((len(self.experiments), plant.nx + plant.nz + plant.ny))
+        for node, first, experiment in zip(nodes, mesh.firsts, self.experiments, strict=True):
+            guess = node[: plant.nx + plant.nz] = np.r_[x[first], plant.algebraic_guesses]
+            if line := readout.linearise(guess, np.r_[experiment.times[0], experiment.inputs[0]][None]):
+                node[:] = line.values
         rows = np.zeros((len(x), self.stage.layout.end))
-        rows[:, : len(copies)] = np.hstack([x, np.tile(rest, (len(x), 1))])[:, copies]
+        rows[:, : len(copies)] = np.hstack([x, nodes[mesh.experiments, plant.nx :]])[:, copies]
         rows[:, self.stage.exit] = x
         return rows
 

@@ -56,6 +56,9 @@ class Transcription:
         self.end_derivatives = np.array(
             [polynomial.polyval(1.0, polynomial.polyder(basis, n)) for n in (1, 2)]
         )
+        # The polynomial through the node and the points, at those of the element's two halves.
+        self.halves = np.array([polynomial.polyval((half + nodes) / 2, basis).T for half in (0, 1)])
+        self.points = np.vstack([np.r_[:moving, nx : nx + nz][:width], self._inner])
         self.trajectory = np.vstack([np.arange(moving), self._inner[:, :moving]])
 
         # A fresh stage starts with every point at the node's values.
