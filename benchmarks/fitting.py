@@ -84,8 +84,17 @@ def measure(count: int) -> str:
     )
 
 
+def simulate_points(values: dict[str, float], steps: int, length: float) -> np.ndarray:
+    plant, points = Simulator(cascade(START), length, noise=False), []
+    plant.set_inputs({name: values[name] for name in plant.inputs})
+    for share in np.tile(np.diff(casadi.collocation_points(POINTS), prepend=0), steps):
+        plant.advance(share * length)
+        points += [*plant.states.values(), *plant.algebraics.values()]
+    return np.array(points)
+
+
 def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarray, float, int]:
-    """The same collocation problem, written directly, from the same start. Only the solve is timed."""
+    """The same collocation problem, written directly, and started from a simulation. Only the solve is timed."""
     model, count = cascade(START), len(experiments)
     nx, nz, equations = len(model.states), len(model.algebraics), model.equations()
     x, inner, z = SX.sym("x", nx), SX.sym("inner", nx + nz, POINTS), SX.sym("z", nz)
@@ -116,13 +125,15 @@ def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarra
             misfit.map(SAMPLES - 1)(nodes[:nx, :], nodes[nx:, :], parameters, np.array(readings)[:, 1:])
         )
     nlp = {"x": casadi.veccat(parameters, unknowns), "f": cost, "g": casadi.veccat(*constraints)}
+    # Ordering 6, QAMD, is the one for dense rows such as the parameters'.
     options = {
         "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_wall_time": 900},
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mumps_pivot_order": 6, "max_wall_time": 900},
     }
     solver = casadi.nlpsol("fit", "ipopt", nlp, options)
+    simulated = np.concatenate([simulate_points(samples[0][1], steps, 0.4 / elements) for samples in experiments.values()])
     started = perf_counter()
-    result = solver(x0=np.r_[list(START.values()), np.zeros(unknowns.numel())], lbg=0, ubg=0)
+    result = solver(x0=np.r_[list(START.values()), simulated], lbg=0, ubg=0)
     seconds = perf_counter() - started
     assert solver.stats()["success"]
     return result["x"].full()[: len(START), 0], seconds, solver.stats()["iter_count"]

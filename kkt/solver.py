@@ -13,10 +13,10 @@ from kkt.linear.dense import use_one_blas_thread
 from kkt.problem import Problem, Solution, Stage
 from kkt.serial_backend import SerialBackend
 
-Strategy = Literal["warm", "cold", "ipopt"]
+Strategy = Literal["quick", "warm", "cold", "ipopt"]
 
 # The first barrier, the start's least distance from a bound over its scale, and the most iterations.
-_STARTS = {"warm": (FINAL_BARRIER, 1e-12, 100), "cold": (0.1, 1e-2, 300), "ipopt": (FINAL_BARRIER, 1e-12, 0)}
+_STARTS = {"quick": (FINAL_BARRIER, 1e-12, 11), "warm": (FINAL_BARRIER, 1e-12, 100), "cold": (0.1, 1e-2, 300), "ipopt": (FINAL_BARRIER, 1e-12, 0)}
 
 
 class Solver:

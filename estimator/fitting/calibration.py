@@ -20,7 +20,8 @@ from kkt.compiled import Floats
 _WIDE = 100.0  # a missing prior's sd, over its variable's scale
 _WIDE_ENOUGH = 1e4  # or over the sd that the data give it; wider would cost the factor its digits
 _STILL, _RELATIVE = 3e-4, 1e-7  # a change that does not count: in sds, and relative to the value
-_FEW_ELEMENTS = 300
+_NEARLY_EXACT = 0.03
+_FEW_ELEMENTS, _MOST_DAMPED_ROUNDS = 300, 40
 _RUNAWAY = 1e3  # times the largest start or reading
 _MOST_LEVELS, _MOST_NUMBERS = 7, 1e8
 
@@ -45,14 +46,17 @@ class Calibration:
         self.mesh = self.chain.mesh(self._level)
         self._rows = self.chain.resting_rows(self.mesh, np.tile(self.means, (len(self.chain.experiments), 1)))
         self._widest = np.full(self.chain.plant.nx, np.inf)
+        self._widest[self.chain.parameters] = np.where(self.means, np.abs(self.means), np.inf)[self.chain.parameters]
         if self.scales_sds:
             self.sensor_sds[:] = 0.1 * self._spread()
         try:
-            self._simulate()
-            self.solve(looseness=0.1, width=1.0)
-            self.solve(looseness=1e-3)
+            looseness = 0.01 if self._simulate() else 0.1
+            self._approach(looseness, widest=1.0)
             self._fit_widths()
-            self.solve()
+            while self._share_of_disturbances() > _NEARLY_EXACT and looseness > 10 * self._tightest():
+                looseness /= 4
+                self._approach(looseness, _WIDE)
+            self._approach(None, _WIDE)
         except FitError:
             if self._level >= 4 or len(self._rows) > _FEW_ELEMENTS or self.chain.plant.model.discrete:
                 raise
@@ -83,16 +87,18 @@ class Calibration:
                 break
         self.warnings.append(f"On the finest mesh the answer still moved by {move * _STILL:.2g} sd.")
 
-    def solve(self, looseness: float | None = None, width: float = _WIDE) -> None:
-        """One round, from the last."""
+    def solve(self, looseness: float | None = None, width: float = _WIDE, quick: bool = False) -> None:
+        """One round, from the last. A `quick` one soon gives up, with SolveError."""
         self._progress(f"{len(self._rows)} elements, {self.iterations} iterations so far")
         if self.scales_sds and looseness is None:
             scatter = np.nanmean((self.readings - self.fitted()) ** 2) ** 0.5
             self.sensor_sds[:] = max(scatter, 1e-4 * self._spread())
         problem = self.pose(looseness or self._tightest(), np.minimum(width * self.scales(), self._widest))
         try:
-            solution = self._solver.solve(problem, self._rows)
+            solution = self._solver.solve(problem, self._rows, "quick" if quick else "warm")
         except SolveError as warm:
+            if quick:
+                raise
             try:
                 solution = self._solver.solve(problem, self._rows, "cold")
             except SolveError:
@@ -148,7 +154,23 @@ class Calibration:
             roots.append(root[:, places] * (chain.shared[places] | (owners == number)))
         return uncertainty(np.vstack(roots), self.scales()[places])
 
-    def _simulate(self) -> None:
+    def _approach(self, looseness: float | None, widest: float) -> None:
+        """Solve at once if that is easy. If not, narrow priors act as Levenberg and Marquardt's damping."""
+        width = widest
+        for _ in range(_MOST_DAMPED_ROUNDS):
+            try:
+                self.solve(looseness, width, quick=True)
+            except SolveError:
+                width = min(width, 0.5) / 4
+                if width < 1e-5:
+                    break
+            else:
+                if width == widest:
+                    return
+                width = 2 * width if width < 0.5 else widest
+        self.solve(looseness, widest)
+
+    def _simulate(self) -> bool:
         """Start from the model's own trajectory, unless it has none or runs away."""
         self._progress("simulating the experiments")
         problem, columns = self.pose(0.0, np.zeros(self.chain.plant.nx)), self.chain.transcription.columns
@@ -164,13 +186,25 @@ class Calibration:
             usual = np.maximum(self.scales(), np.nanmax(np.abs(self.readings)))
             if (np.abs(solution.iterate[:, : len(usual)]) < _RUNAWAY * usual).all():
                 self._rows = solution.iterate
+                return True
+        return False
+
+    def _share_of_disturbances(self) -> float:
+        """How much of the objective the loose dynamics take. Openings hold priors, so they do not count."""
+        chain, moving = self.chain, self.chain.plant.moving
+        multipliers = self._rows[1:, chain.stage.layout.links :][:, :moving]
+        noise = np.outer(chain.noise_times(self.mesh), self.noise_rates)
+        costs = multipliers**2 * (self.problem.slack_variances[:, :moving] - noise)[:-1]
+        return float(costs[self.mesh.samples[:-1] >= 0].sum() / (1 + 2 * abs(self.solution.objective)))
 
     def _fit_widths(self) -> Floats:
         """Narrow the wide priors to what is enough. Return the parameters' sds."""
         found, (_, places) = self.uncertainty(), self.chain.parameter_places()
         sds = np.where(found.is_open, np.inf, found.covariance.diagonal() ** 0.5)
         self._widest[places] = 0.0
-        np.maximum.at(self._widest, places, _WIDE_ENOUGH * sds)
+        # An open parameter gets little room, or the barrier of a far bound would push it about.
+        room = np.maximum(np.abs(self.parameter_values()), 1e-3 * self.scales()[places])
+        np.maximum.at(self._widest, places, np.where(found.is_open, room, _WIDE_ENOUGH * sds))
         return sds
 
     def _spread(self) -> float:
