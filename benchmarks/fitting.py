@@ -94,7 +94,9 @@ def simulate_points(values: dict[str, float], steps: int, length: float) -> np.n
 
 
 def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarray, float, int]:
-    """The same collocation problem, written directly, and started from a simulation. Only the solve is timed."""
+    """The same collocation problem, written directly, and started from a simulation. Only the
+    solve is timed.
+    """
     model, count = cascade(START), len(experiments)
     nx, nz, equations = len(model.states), len(model.algebraics), model.equations()
     x, inner, z = SX.sym("x", nx), SX.sym("inner", nx + nz, POINTS), SX.sym("z", nz)
@@ -131,7 +133,9 @@ def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarra
         "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mumps_pivot_order": 6, "max_wall_time": 900},
     }
     solver = casadi.nlpsol("fit", "ipopt", nlp, options)
-    simulated = np.concatenate([simulate_points(samples[0][1], steps, 0.4 / elements) for samples in experiments.values()])
+    simulated = np.concatenate(
+        [simulate_points(samples[0][1], steps, 0.4 / elements) for samples in experiments.values()]
+    )
     started = perf_counter()
     result = solver(x0=np.r_[list(START.values()), simulated], lbg=0, ubg=0)
     seconds = perf_counter() - started

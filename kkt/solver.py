@@ -16,7 +16,12 @@ from kkt.serial_backend import SerialBackend
 Strategy = Literal["quick", "warm", "cold", "ipopt"]
 
 # The first barrier, the start's least distance from a bound over its scale, and the most iterations.
-_STARTS = {"quick": (FINAL_BARRIER, 1e-12, 11), "warm": (FINAL_BARRIER, 1e-12, 100), "cold": (0.1, 1e-2, 300), "ipopt": (FINAL_BARRIER, 1e-12, 0)}
+_STARTS = {
+    "quick": (FINAL_BARRIER, 1e-12, 11),
+    "warm": (FINAL_BARRIER, 1e-12, 100),
+    "cold": (0.1, 1e-2, 300),
+    "ipopt": (FINAL_BARRIER, 1e-12, 0),
+}
 
 
 class Solver:

@@ -46,7 +46,9 @@ class Calibration:
         self.mesh = self.chain.mesh(self._level)
         self._rows = self.chain.resting_rows(self.mesh, np.tile(self.means, (len(self.chain.experiments), 1)))
         self._widest = np.full(self.chain.plant.nx, np.inf)
-        self._widest[self.chain.parameters] = np.where(self.means, np.abs(self.means), np.inf)[self.chain.parameters]
+        self._widest[self.chain.parameters] = np.where(self.means, np.abs(self.means), np.inf)[
+            self.chain.parameters
+        ]
         if self.scales_sds:
             self.sensor_sds[:] = 0.1 * self._spread()
         try:
