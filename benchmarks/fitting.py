@@ -93,7 +93,7 @@ def simulate_points(values: dict[str, float], steps: int, length: float) -> np.n
     return np.array(points)
 
 
-def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarray, float, int]:
+def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarray, float, bool]:
     """The same collocation problem, written directly, and started from a simulation. Only the
     solve is timed.
     """
@@ -130,7 +130,7 @@ def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarra
     # Ordering 6, QAMD, is the one for dense rows such as the parameters'.
     options = {
         "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mumps_pivot_order": 6, "max_wall_time": 900},
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "mumps_pivot_order": 6, "max_wall_time": 60},
     }
     solver = casadi.nlpsol("fit", "ipopt", nlp, options)
     simulated = np.concatenate(
@@ -139,8 +139,22 @@ def solve_with_ipopt(experiments: Experiments, elements: int) -> tuple[np.ndarra
     started = perf_counter()
     result = solver(x0=np.r_[list(START.values()), simulated], lbg=0, ubg=0)
     seconds = perf_counter() - started
-    assert solver.stats()["success"]
-    return result["x"].full()[: len(START), 0], seconds, solver.stats()["iter_count"]
+    return result["x"].full()[: len(START), 0], seconds, solver.stats()["success"]
+
+
+def compare_with_ipopt(experiments: Experiments) -> None:
+    found, ours, _ = timed_fit(experiments)
+    values, theirs, solved = solve_with_ipopt(
+        experiments, (found.elements // len(experiments) - 2) // (SAMPLES - 1)
+    )
+    distance = max(
+        abs(each.value - value) / each.sd
+        for each, value in zip(found.parameters.values(), values, strict=True)
+    )
+    outcome = f"they agree to {distance:.0e} sd" if solved else "IPOPT had not finished"
+    print(
+        f"{len(experiments)} experiments: whole fit {ours:.1f} s, IPOPT {theirs:.1f} s; {outcome}", flush=True
+    )
 
 
 if __name__ == "__main__":
@@ -151,11 +165,5 @@ if __name__ == "__main__":
     experiments = run_experiments(32)
     one, two = (timed_fit(experiments, workers)[2] for workers in (1, 2))
     print(f"one rank {one:.1f} s, two ranks {two:.1f} s: {one / two:.2f} x", flush=True)
-    found, ours, _ = timed_fit(experiments)
-    values, theirs, iterations = solve_with_ipopt(experiments, (found.elements // 32 - 2) // (SAMPLES - 1))
-    distance = max(
-        abs(each.value - value) / each.sd
-        for each, value in zip(found.parameters.values(), values, strict=True)
-    )
-    print(f"whole fit {ours:.1f} s, IPOPT {theirs:.1f} s in {iterations} iterations: {theirs / ours:.1f} x")
-    print(f"the two agree to {distance:.0e} sd")
+    for count in (2, 32):
+        compare_with_ipopt(run_experiments(count))
