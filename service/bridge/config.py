@@ -6,7 +6,17 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from plant_models.suggestions import did_you_mean
 from service.errors import Refusal
@@ -135,7 +145,9 @@ class OpcUa(Server):
     def _consistent(self) -> Self:
         parts = (self.security, self.cert_file, self.server_cert_file)
         if any(parts) and not all(parts):
-            raise ValueError("`security`, `cert_file`, `key_file` and `server_cert_file` go together. Give all four.")
+            raise ValueError(
+                "`security`, `cert_file`, `key_file` and `server_cert_file` go together. Give all four."
+            )
         _check_targets({*self.read.values()}, self.write)
         return self
 
@@ -143,7 +155,9 @@ class OpcUa(Server):
 def _check_targets(taken: set[str], write: dict[str, str]) -> None:
     for name, target in write.items():
         if target in taken:
-            raise ValueError(f'write.{name} is "{target}", which is already read or written. Give it its own.')
+            raise ValueError(
+                f'write.{name} is "{target}", which is already read or written. Give it its own.'
+            )
         taken.add(target)
 
 

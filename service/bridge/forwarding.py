@@ -28,7 +28,10 @@ class Forwarder:
         if self._waiting.full():
             oldest = self._waiting.get_nowait()
             self._waiting.task_done()
-            self._reports.warn("Dropped the oldest sample from the full buffer", f"that of {oldest.time}. service.buffer is {self._waiting.maxsize}.")
+            self._reports.warn(
+                "Dropped the oldest sample from the full buffer",
+                f"that of {oldest.time}. service.buffer is {self._waiting.maxsize}.",
+            )
         self._waiting.put_nowait(sample)
 
     async def run(self, publish: Callable[[Estimate], None]) -> None:
@@ -54,7 +57,9 @@ class Forwarder:
                     self._reports.warn(f"The service refused a sample ({error.code})", str(error))
                     return None
                 if error.code == "gap_too_long" and not sample.restart:
-                    self._reports.warn("Restarted the window after a gap beyond max_gap", f"at {sample.time}.")
+                    self._reports.warn(
+                        "Restarted the window after a gap beyond max_gap", f"at {sample.time}."
+                    )
                     sample = sample._replace(restart=True)
                 else:
                     await outage.pause(str(error))

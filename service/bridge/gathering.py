@@ -22,7 +22,7 @@ class Reading(NamedTuple):
     stored: bool = False  # The server's last value, of any age, as it is sent to a new subscriber.
 
 
-@dataclass
+@dataclass(eq=False)
 class Group:
     time: datetime
     due: float
@@ -32,7 +32,15 @@ class Group:
 class Gatherer:
     """`held` names keep their value from sample to sample. `spread`, `wait` and `now` are in seconds."""
 
-    def __init__(self, names: Collection[str], held: Collection[str], spread: float, wait: float, emit: Callable[[Sample], None], reports: Reports) -> None:
+    def __init__(
+        self,
+        names: Collection[str],
+        held: Collection[str],
+        spread: float,
+        wait: float,
+        emit: Callable[[Sample], None],
+        reports: Reports,
+    ) -> None:
         self._names, self._held, self._spread, self._wait = names, held, timedelta(seconds=spread), wait
         self._emit, self._reports = emit, reports
         self._open: list[Group] = []
@@ -46,14 +54,19 @@ class Gatherer:
         clock = datetime.now(UTC)
         if time and time > clock + MOST_AHEAD:
             # The window would move there, and every true time after it would be too late.
-            self._reports.warn(f"Dropped a reading of {name} from the future", f"it is stamped {time.isoformat()}. Check both clocks, and the source's time zone.")
+            self._reports.warn(
+                f"Dropped a reading of {name} from the future",
+                f"it is stamped {time.isoformat()}. Check both clocks, and the source's time zone.",
+            )
         elif not stored:
             self._place(name, time or clock, value, now)
             self.release(now)
         elif name in self._held:
             self._stored[name] = (time or self._newest, value)
         else:
-            self._reports.warn(f"Skipped the stored value of {name}", "it dates from before the subscription.")
+            self._reports.warn(
+                f"Skipped the stored value of {name}", "it dates from before the subscription."
+            )
 
     def release(self, now: float) -> None:
         """Emit the groups that are complete or due, and those before them, since each tag comes in order."""
@@ -76,7 +89,9 @@ class Gatherer:
         # A group takes one reading of each name, or a correction of it.
         free = [group for group in near if group.readings.get(name, (time,))[0] == time]
         if not free:
-            insort(self._open, Group(time, now + self._wait, {name: (time, value)}), key=lambda group: group.time)
+            insort(
+                self._open, Group(time, now + self._wait, {name: (time, value)}), key=lambda group: group.time
+            )
             return
         group = min(free, key=lambda group: abs(group.time - time))
         group.readings[name] = (time, value)

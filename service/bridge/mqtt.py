@@ -82,5 +82,8 @@ class MqttPlant:
         if isinstance(error, aiomqtt.MqttCodeError) and error.rc in NOT_ADMITTED:
             return Refusal(f"{url} refused the credentials. Check mqtt.username and {PASSWORD}.")
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            return Refusal(f"The certificate of {url} is not trusted: {error}. Check the host's name, and name its authority in mqtt.ca_file.")
+            return Refusal(
+                f"The certificate of {url} is not trusted: {error}. Check the host's name, "
+                "and name its authority in mqtt.ca_file."
+            )
         return ConnectionError(f"No connection to {url}: {error}.")

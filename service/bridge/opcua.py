@@ -22,7 +22,8 @@ from service.errors import Refusal
 
 PUBLISH_MILLISECONDS = 100
 QUEUE_SIZE = 100  # With the default of 1, a second change between two publications replaces the first.
-CHECK_SECONDS = 0.5
+CHECK_SECONDS = 0.2
+PROBE_SECONDS = 4.0  # The library's default takes a server that stalls for one second to be gone.
 OVERFLOW = 0x480  # The status code's info type `DataValue`, and its overflow bit.
 NO_TIME = datetime(1601, 1, 1, tzinfo=UTC)  # A null timestamp on the wire.
 TEXT, NUMBERS = (ua.VariantType.String,), (ua.VariantType.Double, ua.VariantType.Float)
@@ -54,7 +55,10 @@ class OpcUaPlant:
         except FAILURES as error:
             url = self._config.url
             if type(error).__name__.startswith(NOT_ADMITTED):
-                raise Refusal(f"{url} refused the bridge: {error}. Check opcua.username, {PASSWORD}, opcua.security, and that the server trusts opcua.cert_file.") from None
+                raise Refusal(
+                    f"{url} refused the bridge: {error}. Check opcua.username, {PASSWORD}, "
+                    "opcua.security, and that the server trusts opcua.cert_file."
+                ) from None
             hint = " If it is up, check the certificates at both ends." if self._config.security else ""
             raise ConnectionError(f"No connection to {url}: {str(error) or 'no answer'}.{hint}") from None
 
@@ -72,10 +76,14 @@ class OpcUaPlant:
             value = values.get(name)
             # The value alone, since a server may refuse a write that has a timestamp.
             content = ua.DataValue(ua.Variant(math.nan if value is None else value, self._types[name]))
-            request.NodesToWrite.append(ua.WriteValue(NodeId=node, AttributeId=ua.AttributeIds.Value, Value=content))
+            request.NodesToWrite.append(
+                ua.WriteValue(NodeId=node, AttributeId=ua.AttributeIds.Value, Value=content)
+            )
         for name, status in zip(self._targets, await self._client.uaclient.write(request), strict=True):
             if not status.is_good():
-                self._reports.warn(f"Could not write {name}", f'"{self._config.write[name]}" answered {status.name}.')
+                self._reports.warn(
+                    f"Could not write {name}", f'"{self._config.write[name]}" answered {status.name}.'
+                )
 
     def datachange_notification(self, node: Node, value: Any, data: Any) -> None:
         name, content = self._names[data.monitored_item.ClientHandle - 1], data.monitored_item.Value
@@ -97,7 +105,7 @@ class OpcUaPlant:
 
     async def _new_client(self) -> Client:
         config = self._config
-        client = Client(config.url)
+        client = Client(config.url, watchdog_intervall=PROBE_SECONDS)
         client.name = client.description = "asmhe bridge"
         if config.username:
             client.set_user(config.username)
@@ -105,13 +113,22 @@ class OpcUaPlant:
         if config.cert_file and config.key_file:
             policy = getattr(security_policies, f"SecurityPolicy{config.security}")
             try:
-                await client.set_security(policy, config.cert_file, config.key_file, server_certificate=config.server_cert_file, mode=ua.MessageSecurityMode.SignAndEncrypt)
+                await client.set_security(
+                    policy,
+                    config.cert_file,
+                    config.key_file,
+                    server_certificate=config.server_cert_file,
+                    mode=ua.MessageSecurityMode.SignAndEncrypt,
+                )
                 # A server compares the URI that a client claims with the one in its certificate.
                 certificate = await uacrypto.load_certificate(Path(config.cert_file))
                 names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
                 client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
             except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound):
-                raise Refusal("opcua: A certificate or key cannot be used. Give .pem or .der files, a key with no passphrase, and a cert_file with a URI among its alternative names.") from None
+                raise Refusal(
+                    "opcua: A certificate or key cannot be used. Give .pem or .der files, a key with no "
+                    "passphrase, and a cert_file with a URI among its alternative names."
+                ) from None
         return client
 
     async def _target_type(self, name: str) -> ua.VariantType:
@@ -121,7 +138,9 @@ class OpcUaPlant:
         except (ua.uaerrors.BadNodeIdUnknown, ua.uaerrors.BadAttributeIdInvalid):
             raise Refusal(f"{place}, and the server has no such variable. Check the node's id.") from None
         if kind not in (suitable := TEXT if is_text(name) else NUMBERS):
-            raise Refusal(f"{place}, of type {kind.name}. Name a {' or '.join(kind.name for kind in suitable)} node.")
+            raise Refusal(
+                f"{place}, of type {kind.name}. Name a {' or '.join(kind.name for kind in suitable)} node."
+            )
         return kind
 
     async def _subscribe(self) -> None:
@@ -130,15 +149,29 @@ class OpcUaPlant:
         every_reading = ua.DataChangeFilter(Trigger=ua.DataChangeTrigger.StatusValueTimestamp)
         pending = self._names
         for trigger in (every_reading, None):
-            results = await subscription.create_monitored_items([self._item(name, trigger) for name in pending])
-            refused = {name: result for name, result in zip(pending, results, strict=True) if isinstance(result, ua.StatusCode)}
+            results = await subscription.create_monitored_items(
+                [self._item(name, trigger) for name in pending]
+            )
+            refused = {
+                name: result
+                for name, result in zip(pending, results, strict=True)
+                if isinstance(result, ua.StatusCode)
+            }
             if not (pending := list(refused)):
                 return
         name = pending[0]
-        raise Refusal(f'opcua.read.{name} is "{self._config.read[name]}", for which the server answers {refused[name].name}. Check the node\'s id.')
+        raise Refusal(
+            f'opcua.read.{name} is "{self._config.read[name]}", for which the server answers '
+            f"{refused[name].name}. Check the node's id."
+        )
 
     def _item(self, name: str, trigger: ua.DataChangeFilter | None) -> ua.MonitoredItemCreateRequest:
-        parameters = ua.MonitoringParameters(ClientHandle=self._names.index(name) + 1, SamplingInterval=PUBLISH_MILLISECONDS, QueueSize=QUEUE_SIZE, DiscardOldest=True)
+        parameters = ua.MonitoringParameters(
+            ClientHandle=self._names.index(name) + 1,
+            SamplingInterval=PUBLISH_MILLISECONDS,
+            QueueSize=QUEUE_SIZE,
+            DiscardOldest=True,
+        )
         if trigger:
             parameters.Filter = trigger
         return ua.MonitoredItemCreateRequest(

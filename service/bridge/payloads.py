@@ -55,7 +55,9 @@ def _time(time: Any) -> datetime:
         stamp = datetime.fromisoformat(time)
         return stamp.astimezone(UTC) if stamp.tzinfo else stamp.replace(tzinfo=UTC)
     except (ValueError, TypeError, OverflowError, OSError):
-        raise ValueError(f"its time is {reprlib.repr(time)}. Send ISO 8601, or epoch seconds or milliseconds.") from None
+        raise ValueError(
+            f"its time is {reprlib.repr(time)}. Send ISO 8601, or epoch seconds or milliseconds."
+        ) from None
 
 
 def _is_good(quality: Any) -> bool:
@@ -66,4 +68,6 @@ def _is_good(quality: Any) -> bool:
     if quality in (192, "192"):
         return True
     # 0 is good in OPC UA and bad in OPC Classic.
-    raise ValueError(f'its quality is {reprlib.repr(quality)}, which is not known to be good. Send "good" or "bad".')
+    raise ValueError(
+        f'its quality is {reprlib.repr(quality)}, which is not known to be good. Send "good" or "bad".'
+    )

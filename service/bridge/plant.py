@@ -12,7 +12,9 @@ Receive = Callable[[Reading], None]
 
 class Plant(Protocol):
     def connect(self, receive: Receive) -> AbstractAsyncContextManager[None]:
-        """Subscribe. A failure here or in the block is a ConnectionError, or a Refusal if it may be the file's."""
+        """Subscribe. A failure here or in the block is a ConnectionError, or a Refusal if it may be the
+        file's.
+        """
 
     async def listen(self) -> None:
         """Pass readings to `receive` until the connection fails."""

@@ -3,18 +3,17 @@
 import asyncio
 import logging
 import math
-from collections.abc import Collection, Coroutine, Iterable
+from collections.abc import Coroutine
 from contextlib import suppress
 from time import monotonic
 from typing import Any
 
 from plant_models.model import SECONDS_PER_UNIT
-from plant_models.suggestions import did_you_mean
 from service.bridge.backoff import LONGEST_PAUSE, Backoff
 from service.bridge.config import Config
 from service.bridge.forwarding import Forwarder
 from service.bridge.gathering import Gatherer, Reading
-from service.bridge.outputs import output_names
+from service.bridge.names import check_names
 from service.bridge.plant import Plant
 from service.bridge.reports import Reports
 from service.client import Client, Description, Estimate, ServiceError
@@ -29,12 +28,14 @@ log = logging.getLogger(__name__)
 async def relay(config: Config, plant: Plant, client: Client, reports: Reports, stop: asyncio.Event) -> None:
     description = await _race(_describe(client, config.service.estimator), stop.wait())
     if not stop.is_set():
-        _check_names(config, description)
+        check_names(config, description)
         await Relay(config, description, plant, client, reports).run(stop)
 
 
 class Relay:
-    def __init__(self, config: Config, description: Description, plant: Plant, client: Client, reports: Reports) -> None:
+    def __init__(
+        self, config: Config, description: Description, plant: Plant, client: Client, reports: Reports
+    ) -> None:
         self._url, self._plant, self._reports = config.plant.url, plant, reports
         self._forwarder = Forwarder(client, description.id, config.service.buffer, reports)
         interval = description.settings["sample_time"] * SECONDS_PER_UNIT[description.time_unit]
@@ -84,7 +85,9 @@ class Relay:
 
     def _receive(self, reading: Reading) -> None:
         if reading.value is None:
-            self._reports.warn(f"Took a reading of {reading.name} as missing", "its quality is not good, or it has no value.")
+            self._reports.warn(
+                f"Took a reading of {reading.name} as missing", "its quality is not good, or it has no value."
+            )
         self._gatherer.add(reading, monotonic())
 
     def _offer(self, estimate: Estimate) -> None:
@@ -128,19 +131,3 @@ async def _describe(client: Client, estimator: str) -> Description:
             if error.code not in PASSING:
                 raise Refusal(f"service: {error}") from None
             await outage.pause(str(error))
-
-
-def _check_names(config: Config, description: Description) -> None:
-    def check(place: str, names: Iterable[str], valid: Collection[str], kind: str) -> None:
-        for name in names:
-            if name not in valid:
-                raise Refusal(f'{place} has "{name}", which is not {kind}.{did_you_mean(name, valid)}')
-
-    read, tags, owner = config.plant.read, [*description.sensors, *description.inputs], f'"{description.id}"'
-    check(f"{config.protocol}.read", read, tags, f"a sensor or an input of {owner}")
-    check(f"{config.protocol}.write", config.plant.write, output_names(description), f"a result of {owner}")
-    check("samples.hold", config.samples.hold, read, f"in {config.protocol}.read")
-    if isinstance(description.time, float):
-        raise Refusal(f"service.estimator: {owner} has had numbers for times, and the bridge sends timestamps. Create another.")
-    if unread := [name for name in tags if name not in read]:
-        log.warning("%s.read has nothing for %s", config.protocol, ", ".join(unread))

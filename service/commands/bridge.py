@@ -46,7 +46,9 @@ async def _until_signal(config: Config) -> None:
 def _plant(config: Config, reports: Reports) -> Plant:
     extra, library = config.protocol, LIBRARIES[config.protocol]
     if find_spec(library) is None:
-        raise Refusal(f"[{extra}] needs {library}. Install asmhe's extra `{extra}`, or `pip install {library}`.")
+        raise Refusal(
+            f"[{extra}] needs {library}. Install asmhe's extra `{extra}`, or `pip install {library}`."
+        )
     if config.mqtt:
         from service.bridge.mqtt import MqttPlant
 

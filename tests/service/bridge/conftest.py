@@ -1,0 +1,118 @@
+"""A heater's log, the service, and the bridge as a child process."""
+
+import csv
+import io
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from service.client import Client
+
+ROOT = Path(__file__).parents[3]
+PATIENCE = 60  # Seconds. It only ends a hang.
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.fixture
+def until():
+    return wait_until
+
+
+@pytest.fixture
+def port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def rows():
+    """Time, T1 and Q1. The sixth reading is bad, and the third equals the second."""
+    start = datetime(2024, 1, 1, tzinfo=UTC)
+    readings = [21.0, 21.1, 21.1, 21.3, 21.2, None, 21.5, 21.7, 21.6, 21.9, 22.1, 22.2]
+    return [(start + timedelta(seconds=k), T1, 40.0 if k < 7 else 70.0) for k, T1 in enumerate(readings)]
+
+
+@pytest.fixture(scope="session")
+def replayed(asmhe, rows, tmp_path_factory):
+    log = tmp_path_factory.mktemp("bridge") / "log.csv"
+    log.write_text("time,T1,Q1\n" + "".join(f"{t.isoformat()},{T1 or ''},{Q1}\n" for t, T1, Q1 in rows))
+    table = csv.DictReader(io.StringIO(asmhe("replay", "examples/heater.toml", log).stdout))
+    return [(float(row["Th"]), float(row["leak.sd"]), row["T1.health"]) for row in table]
+
+
+class Service:
+    """One that can be killed and started again, with an estimator called heater."""
+
+    def __init__(self, start, data):
+        self._serve = lambda port: start("serve", "--port", port, "--data", data, "--models", "examples")
+        self.process, self.url = self._serve("0")
+        self.client = Client(self.url)
+        self.client.create("heater", "heater")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def start(self):
+        self.process, _ = self._serve(str(int(self.url.rstrip("/").rpartition(":")[2])))
+
+    def await_samples(self, count):
+        wait_until(lambda: self.client.describe("heater").sequence >= count)
+
+    def results(self):
+        history = self.client.history("heater")
+        return [(e.states["Th"].value, e.parameters["leak"].sd, e.sensors["T1"].health) for e in history]
+
+
+@pytest.fixture
+def service(start, tmp_path):
+    service = Service(start, tmp_path / "data")
+    with service.client:
+        yield service
+
+
+class Bridge(subprocess.Popen):
+    def __init__(self, config):
+        self._log = config.with_suffix(".log")
+        with self._log.open("w") as log:
+            command = [sys.executable, "-c", "import service; service.main()", "bridge", config]
+            super().__init__(command, cwd=ROOT, stderr=log)
+
+    def await_log(self, text, count=1):
+        wait_until(lambda: self._log.read_text().count(text) >= count or self.poll() is not None)
+        assert text in self._log.read_text()
+
+    def ended(self, status):
+        self.wait(PATIENCE)
+        log = self._log.read_text()
+        assert self.returncode == status and "Traceback" not in log, log
+        return log
+
+
+@pytest.fixture
+def bridge(tmp_path):
+    def run(url, estimator, tables):
+        config = tmp_path / f"{uuid.uuid4().hex}.toml"
+        # A long wait, so that a slow machine cannot split a sample.
+        config.write_text(
+            f'service = {{ url = "{url}", estimator = "{estimator}" }}\nsamples.wait = 60\n{tables}'
+        )
+        process = processes.enter_context(Bridge(config))
+        processes.callback(process.kill)
+        return process
+
+    with ExitStack() as processes:
+        yield run
