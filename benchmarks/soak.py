@@ -1,105 +1,27 @@
 """Many reactors on one stored service: latency, loss, memory, restart time and leaks.
 
-python benchmarks/soak.py
-python benchmarks/soak.py --estimators 10 --seconds 10 --readers 3 --churn 20
+python -m benchmarks.soak
+python -m benchmarks.soak --estimators 10 --seconds 10 --readers 3 --churn 20
 """
 
 import argparse
 import asyncio
-import os
-import random
-import re
-import sys
 import tempfile
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
-import psutil
 from websockets.asyncio.client import ClientConnection, connect
 
-PATIENCE = 240  # Seconds. It only ends a hang, and must cover first-time compilation.
+from benchmarks.loopback import PATIENCE, Server, connected, sample, serving
+
 PARTS = 10  # of each run, reported apart. The first two are the warm-up.
-
-
-class Server(NamedTuple):
-    port: int
-    process: psutil.Process
-    seconds_to_ready: float
-
-    @property
-    def megabytes(self) -> float:
-        return self.process.memory_info().rss / 1e6
-
-
-class Connection(NamedTuple):
-    """Just enough HTTP, since the load shares its cores with the server."""
-
-    reader: asyncio.StreamReader
-    writer: asyncio.StreamWriter
-
-    async def send(self, method: str, path: str, content: object = None) -> tuple[int, Any]:
-        body = b"" if content is None else orjson.dumps(content)
-        head = f"{method} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {len(body)}\r\n\r\n"
-        self.writer.write(head.encode() + body)
-        async with asyncio.timeout(PATIENCE):
-            answer = await self.reader.readuntil(b"\r\n\r\n")
-            length = re.search(rb"content-length: (\d+)", answer)
-            return int(answer[9:12]), length and orjson.loads(await self.reader.readexactly(int(length[1])))
-
-    async def ask(self, method: str, path: str, content: object = None) -> Any:
-        status, answer = await self.send(method, path, content)
-        if status >= 300:
-            raise RuntimeError(f"{method} {path} gave {status}: {answer}")
-        return answer
-
-
-@asynccontextmanager
-async def connected(port: int) -> AsyncIterator[Connection]:
-    connection = Connection(*await asyncio.open_connection("127.0.0.1", port))
-    try:
-        yield connection
-    finally:
-        connection.writer.close()
-
-
-@asynccontextmanager
-async def serving(folder: Path) -> AsyncIterator[Server]:
-    """It ends by SIGKILL, so that the next start has samples to replay."""
-    log, started = folder / "log", perf_counter()
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("ASMHE_")}
-    command = ["-c", "import service; service.main()", "serve", "--port", "0", "--data", str(folder)]
-    with log.open("w") as output:
-        process = await asyncio.create_subprocess_exec(
-            sys.executable, *command, stderr=output, env=environment
-        )
-    try:
-        async with asyncio.timeout(PATIENCE):
-            while not (address := re.search(r"http://127.0.0.1:(\d+)", log.read_text())):
-                if process.returncode is not None:
-                    raise RuntimeError(log.read_text())
-                await asyncio.sleep(0.02)
-            async with connected(int(address[1])) as http:
-                while (await http.send("GET", "/readyz"))[0] != 200:
-                    await asyncio.sleep(0.02)
-        yield Server(int(address[1]), psutil.Process(process.pid), perf_counter() - started)
-    finally:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()
 
 
 def path_of(index: int) -> str:
     return f"/v1/estimators/reactor-{index}"
-
-
-def sample(step: int) -> dict[str, Any]:
-    values = {"T_R": random.gauss(384.007, 0.25), "T_cw": random.gauss(371.274, 0.25)}
-    return {"time": 1.2 * step, "values": values}
 
 
 async def feed(server: Server, index: int, steps: range, start: float, rate: float) -> np.ndarray:
