@@ -109,6 +109,8 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(content, options, me
         ("t,T\n0,1\nnoon,2\n2,3", "line 3"),
         ("t,T\n0,70 °F", "line 2"),
         ("t T Q\n0 1 2\n1 2", "line 3: 2 cells"),
+        ('[\n{\n"T": 1\n}\n]', "line 1: not a JSON object"),
+        ("T,Q\n1,2\nQ,T\n2,1", "line 3: a different header"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
     ],
 )
@@ -158,6 +160,10 @@ def test_daylight_saving(minutes, direction, night):
 def test_the_spellings_of_a_number():
     cells = ["-1234,5", "\u22121\u00a0234,5", "(1.234,5)", "1'234,5-", "-1,2345D3", "-\uff11234,5"]
     assert read("\n".join(["T", *cells]))[0] == [(None, -1234.5)] * len(cells)
+
+
+def test_a_log_with_no_times_gains_none_and_no_row_from_its_units():
+    assert read('T,other\n-,-\n1,"1,234.25"')[0] == [(None, 1)]
 
 
 def test_a_pi_export():

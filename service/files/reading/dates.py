@@ -89,6 +89,11 @@ def _parts(cell: str) -> tuple[str, ...] | None:
     parts = _DATE.fullmatch(_C_STYLE.sub(r"\1 \3 \2", " ".join(cell[:100].lower().lstrip("'").split())))
     if not parts or (len(parts[3]) not in (2, 4) and len(parts[1]) != 4):
         return None
+    if any(
+        part.isdecimal() and len(part) not in sizes
+        for part, sizes in ((parts[1], (1, 2, 4)), (parts[2], (1, 2)))
+    ):
+        return None  # such as 1,234.25
     words = [part for part in parts.group(1, 2) if part.isalpha()]
     return parts.groups("") if len(words) < 2 and all(map(_month, words)) else None
 

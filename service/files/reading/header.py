@@ -15,7 +15,7 @@ MOST_UNIT_ROWS = 4
 
 Splits = dict[str, list[str]]  # a line's cells, under each delimiter that it might have
 
-_NO_READING = re.compile(r"#|-?$|nan$|n/?a$|null$|none$|true$|false$|on$|off$|.*(bad|err|fail|timeout)", re.I)
+_NO_READING = re.compile(r"#|$|nan$|n/?a$|null$|none$|true$|false$|on$|off$|.*(bad|err|fail|timeout)", re.I)
 
 
 @dataclass

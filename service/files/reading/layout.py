@@ -19,7 +19,8 @@ def complete_time(table: Table) -> None:
     if header.roles.keys() & {"time", "date"}:
         return
     _, cells = next(table.rows(), (0, []))
-    if dated := [position for position, cell in enumerate(cells) if is_date(cell)]:
+    spare = (position for position in range(len(cells)) if [position] not in header.variables.values())
+    if dated := [position for position in spare if is_date(cells[position])]:
         first = dated[0]
         has_clock = ":" not in cells[first] and ":" in "".join(cells[first + 1 : first + 2])
         header.roles |= {"date": [first], "time": [first + 1]} if has_clock else {"time": [first]}

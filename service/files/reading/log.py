@@ -76,8 +76,10 @@ class _Log:
         ] = []  # text in the time column beside numbers, as in a row of totals
         for line, cells in self._table.rows():
             # Without times, an empty row is a sample that has no readings; with them, it is padding.
-            if times and not any(cells):
-                continue
+            if not any(cells):
+                if times:
+                    continue
+                self._source.count(line, "an empty row is taken as a sample with no readings")
             tag, columns = "", header.variables
             if header.is_long:
                 tag = cells[header.roles["tag"][0]]
@@ -91,9 +93,11 @@ class _Log:
                     time = times.read(text, line, tag)
                 except CellError as error:
                     refusal = self._refusal(line, times.position, text, error)
-                    if is_numeric(text) or self._matters(cells, text):
+                    has_readings = any(map(is_numeric, header.cells_of(cells, "value")))
+                    is_label = bool(text) and not any(map(str.isdigit, text))
+                    if is_numeric(text) or (has_readings and not is_label):
                         raise refusal from None
-                    if any(map(is_numeric, header.cells_of(cells, "value"))):
+                    if has_readings:
                         footer = footer or [(line, refusal)]
                     if with_values:
                         self._source.count(line, "a row with no time is left out")
@@ -104,15 +108,6 @@ class _Log:
             yield line, Sample(time, self._values(line, cells, columns) if with_values else {})
         if footer and not count:
             raise footer[0][1]
-
-    def _matters(self, cells: list[str], time: str) -> bool:
-        """Whether a row that has no time holds more than a note: readings, or the titles in a new order."""
-        header = self._header
-        used = header.cells_of(cells, "value")
-        if any(map(is_numeric, used)):
-            return not time or any(map(str.isdigit, time))
-        in_place = used == header.cells_of(header.titles, "value")
-        return not in_place and len({*cells} & {*header.cells_of(header.titles, "time")}) > 1
 
     def _values(self, line: int, cells: list[str], columns: dict[str, list[int]]) -> dict[str, float | None]:
         for name, positions in self._twins.items():

@@ -63,7 +63,7 @@ class Quality:
             return flag in ("1", "true", "yes")
         if flag.isdecimal() and self._is_opc_classic:
             return len(flag) == 3 and 192 <= int(flag) <= 219
-        if flag[0].isdigit() or flag in ("true", "false"):
+        if flag[0].isdecimal() or flag in ("true", "false"):
             raise CellError("is good in some systems and bad in others. Name the good flags, as in --good 0.")
         return False
 

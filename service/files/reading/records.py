@@ -15,7 +15,8 @@ _DECODER = json.JSONDecoder(parse_float=Typed, parse_int=Typed, parse_constant=s
 
 def holds_records(source: Source) -> bool:
     lines = (line.strip() for line in read_lines(source, ()) if line.strip() and not COMMENT.match(line))
-    return next(lines, "").startswith("{")
+    first = next(lines, "")
+    return first == "[" or first.startswith(("{", "[{"))  # A list is refused here, and not misread as text.
 
 
 def read_keys(source: Source, names: list[str]) -> list[str]:

@@ -34,9 +34,14 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """From the top, each time that it is called."""
         header, width = self.header, len(self.header.titles)
+        names = {
+            title for title in header.cells_of(header.titles, "time", "tag", "value") if not is_numeric(title)
+        }
         for line, cells in self._rows():
             if cells == header.titles or (any(cells) and cells in header.units):
                 continue  # Loggers repeat the header when they start again.
+            if len(names.intersection(cells)) > 1:
+                raise Refusal(f"{self.source.place(line)}: a different header starts here. Split the file.")
             yield line, cells if len(cells) == width else self._fitted(line, cells)
 
     def declared(self, key: str, position: int = 1) -> str:
