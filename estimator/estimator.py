@@ -54,7 +54,7 @@ class Estimator:
         started, tracker = perf_counter(), self._tracker
         place, clock = self._clock.place(time, restart)
         sample = self._rows.read(place.time, values)
-        if place.merges and self.estimate and tracker.repeats(sample, place.position):
+        if place.merges and self.estimate and tracker.late.is_repeat(sample, place.position):
             return self.estimate
         if place.restarts or place.position == len(self._clock.times):
             return self._publish(tracker.append(sample, place.restarts), clock, started)
@@ -112,7 +112,7 @@ class Estimator:
                     for key in ("sequence", "time", "status", "reason", "step")
                 },
                 "origin": origin and origin.isoformat(),
-                "incident": self._tracker.incident,
+                "incident": self._tracker.ladder.fallback,
                 "memory": self._tracker.memory().to_plain(),
             }
         return checkpoint
@@ -145,10 +145,10 @@ class Estimator:
 
     def _publish(self, answer: Answer, clock: Clock, started: float) -> Estimate:
         (belief, report, step, open_loop), tracker, self._clock = answer, self._tracker, clock
-        if not tracker.is_behind:
+        if tracker.arrived is None:
             self._follow_window()
 
-        incident, tracker.incident = tracker.incident, None
+        incident, tracker.ladder.fallback = tracker.ladder.fallback, None
         status, reason = (
             ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
         )
@@ -189,7 +189,7 @@ class Estimator:
             checkpoint["origin"],
         )
         self._tracker.recall(memory)
-        self._tracker.incident = self._tracker.incident or checkpoint["incident"]
+        self._tracker.ladder.fallback = self._tracker.ladder.fallback or checkpoint["incident"]
         times = tuple(memory.samples[:, TIME].tolist())
         self._clock = self._clock._replace(
             times=times, origin=origin and datetime.fromisoformat(origin), newest=newest["time"]
@@ -214,8 +214,8 @@ class Estimator:
 
     def _follow_window(self) -> None:
         """A fallback or a jump can shorten the window."""
-        window = self._tracker.window
-        if window is not None and len(window.samples) < len(self._clock.times):
+        window = self._tracker.smoother.window
+        if len(window.samples) < len(self._clock.times):
             self._clock = self._clock.keeping(len(window.samples))
 
 

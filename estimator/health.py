@@ -5,13 +5,12 @@ from collections.abc import Collection
 import numpy as np
 
 from estimator.intake.samples import ABSURD, UNUSED, USED
-from estimator.losses import OUT_OF_REACH
+from estimator.losses import OUT_OF_REACH, REJECTED_WEIGHT
 from estimator.modelling.plant import Plant
 from kkt.compiled import Floats, kernel
 
 HEALTH_NAMES = ("ok", "suspect", "rejected", "missing")
 OK, SUSPECT, REJECTED, MISSING = range(4)
-REJECTED_WEIGHT = 0.1
 
 # Rows of a report. MISFIT is the running mean square of the innovations over their predicted variances.
 MEASURED, PREDICTED, WEIGHT, HEALTH, OFFSET, MISFIT = range(6)

@@ -14,6 +14,7 @@ import numpy as np
 from kkt.compiled import kernel
 
 DEFAULT_CONSTANTS = {"least_squares": (), "fair": (1.4,), "huber": (1.345,), "redescending": (1.0, 2.0, 6.0)}
+REJECTED_WEIGHT = 0.1
 OUT_OF_REACH = (1e100, 2e100, 3e100)
 
 

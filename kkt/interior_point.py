@@ -16,14 +16,14 @@ FINAL_BARRIER = 1e-9
 _SIZE_TOLERANCE = 1e-6
 _DECREMENT_TOLERANCE = 1e-9
 _ROUNDING = 1e-13
-_CONTRACTION = 0.2  # an old factor must shrink the step at least this much
+_CONTRACTION, _SLOWEST = 0.2, 0.6  # an old factor must shrink the step at least this much
 _LEAPS = 10  # the first iterations, which may change many bounds at once; that is fast, but can cycle
 _PATIENCE = 12.0  # iterations, after which a solve counts as stalled
 
 
 def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: float) -> tuple[float, int]:
     """Leave the back end at a solution, and return its objective and the iterations taken."""
-    restoration, stalls_at = Restoration(backend, seconds), _PATIENCE
+    restoration, stalls_at, contraction = Restoration(backend, seconds), _PATIENCE, _CONTRACTION
     factor(backend)
     search = FilterLineSearch(backend, barrier)
     step = backend.direction(barrier)
@@ -40,7 +40,7 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
         length = 1.0 if may_leap and search.leap() else search.advance(step)
         reusable = length == 1 and whole and error > 1
         settled = centred and step.decrement <= 10 * barrier * (1 + abs(objective))
-        stalls_at += 0 if whole else 0.5  # meeting or leaving a bound takes iterations
+        stalls_at += 0 if whole else 0.5  # meeting or leaving a bound is no stall
         if length == 0 or iteration >= stalls_at:
             settled = restoration.restore(barrier)
             if settled and barrier == FINAL_BARRIER:
@@ -49,13 +49,27 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
         if settled and barrier > FINAL_BARRIER:
             barrier = max(FINAL_BARRIER, min(0.1 * barrier, barrier**1.5))
             search, reusable, stalls_at = FilterLineSearch(backend, barrier), False, iteration + _PATIENCE
-        if reusable:
-            step = backend.direction(barrier)
-            reusable = _is_whole(step) and _error(step, objective) <= max(1, _CONTRACTION * error)
-        if not reusable:
-            factor(backend)
-            step = backend.direction(barrier)
+        step, contraction = _next_step(backend, barrier, objective, error if reusable else 0.0, contraction)
+        stalls_at += 0.5 * (_error(step, objective) < _SLOWEST * error)  # nor is steady progress
     raise SolveError(f"no solution within {most_iterations} iterations")
+
+
+def _next_step(
+    backend: Backend, barrier: float, objective: float, last_error: float, contraction: float
+) -> tuple[Direction, float]:
+    """From the held factor if that shrinks the last error enough, else from a new one. Return
+    what is enough.
+    """
+    held_error = math.inf
+    if last_error:
+        step = backend.direction(barrier)
+        held_error = _error(step, objective)
+        if _is_whole(step) and held_error <= max(1, contraction * last_error):
+            return step, contraction
+    factor(backend)
+    step = backend.direction(barrier)
+    # Where curvature is dropped, a new factor changes nothing, so the next is not worth its cost.
+    return step, _SLOWEST if abs(_error(step, objective) / (held_error or 1) - 1) < 0.02 else contraction
 
 
 def _is_whole(step: Direction) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.losses import loss
+from estimator.losses import REJECTED_WEIGHT, loss
 from estimator.modelling.transcription import Columns
 from kkt import Problem
 from kkt.compiled import Floats, kernel
@@ -21,6 +21,7 @@ class Spread(NamedTuple):
     priors: Floats  # of each sample's state, before its readings
     variances: Floats  # of each sample's states, after its readings
     weights: Floats  # [sample, sensor]
+    samples_since_use: int  # how many of the newest samples have no reading that counts
     newest_root: Floats  # R of the newest sample's state, after its readings
     last_root: Floats  # R at the start of the last stage
     predicted: Floats  # of the state at the end of the last stage
@@ -35,7 +36,7 @@ def marginalise(
     variances = np.zeros((samples, nx))
     covariance, carried = problem.entry_covariance.copy(), np.empty((nx, nx))
     root = newest_root = carried
-    sample, precisions = 0, np.empty(ny)
+    sample, last_used, precisions = 0, -(2**40), np.empty(ny)
     for k in range(len(iterate)):
         data = problem.data[k]
         for j in range(ny):
@@ -45,6 +46,7 @@ def marginalise(
                 at = columns.shapes + j
                 weights[sample, j] = loss(residual, data[at], data[at + ny], data[at + 2 * ny])[1]
                 precisions[j] *= np.sqrt(weights[sample, j])
+                last_used = sample if weights[sample, j] > REJECTED_WEIGHT else last_used
         root = posterior_root(covariance, sensitivities[k, nx : nx + ny], precisions)
         if problem.bounded[k]:
             for i in range(nx):
@@ -56,7 +58,7 @@ def marginalise(
         transpose_multiply(1.0, carried, carried, 0.0, covariance)
         for i in range(nx):
             covariance[i, i] += problem.slack_variances[k, i]
-    return Spread(priors, variances, weights, newest_root, root, covariance)
+    return Spread(priors, variances, weights, samples - 1 - last_used, newest_root, root, covariance)
 
 
 @kernel

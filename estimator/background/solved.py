@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from estimator.background.covariance import Spread
 from estimator.background.window import Gaussian, Window
 from estimator.modelling.transcription import START, Columns
@@ -20,12 +18,6 @@ class Guess(NamedTuple):
 
     def resampled(self, times: Floats) -> Floats:
         return self.rows[self.times[1:].searchsorted(times, "right")]
-
-    def followed_by(self, time: float, row: Floats) -> "Guess":
-        keep = self.times.searchsorted(time)
-        times = np.empty(keep + 1)
-        times[:keep], times[keep] = self.times[:keep], time
-        return Guess(times, np.concatenate((self.rows[:keep], row[None])))
 
 
 class SolvedWindow(NamedTuple):

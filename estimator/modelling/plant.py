@@ -71,6 +71,7 @@ class Plant:
         values = [0.0] * self.moving + [record.value for record in estimated.values()]
         mean, slopes = casadi.Function("start", [x], [start, casadi.jacobian(start, x)])(values)
         self.initial_mean: Floats = mean.full().ravel()
+        self.initial_point = np.concatenate([self.initial_mean, self.algebraic_guesses])
         given = np.array([record.initial_sd for record in unknowns], np.float64)
         sds = np.where(np.isnan(given), np.maximum(np.abs(self.initial_mean), 1.0), given)
         root = (slopes.full() + np.diag(np.arange(self.nx) < self.moving)) * sds
