@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import runpy
 import tomllib
 import traceback
@@ -17,6 +18,7 @@ from plant_models.suggestions import did_you_mean
 
 BUILDERS = {"cstr": cstr.build, "column": column.build, "tclab": tclab.build}
 BUILT_IN_MODELS = tuple(BUILDERS)
+MODEL_SUFFIXES = ".toml", ".json", ".py"
 
 
 def load_model(source: str | Path | Mapping[str, Any]) -> Model:
@@ -34,9 +36,15 @@ def load_model(source: str | Path | Mapping[str, Any]) -> Model:
     return model
 
 
+def decode_model_file(content: bytes) -> str:
+    """TOML takes no lone CR for the end of a line. CR LF stays, so that a rewritten file keeps it."""
+    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return re.sub(r"\r(?!\n)", "\n", content.decode("utf-16" if utf16 else "utf-8-sig"))
+
+
 def _load_file(path: Path) -> Model:
     suffix = path.suffix.lower()
-    if suffix not in (".toml", ".json", ".py"):
+    if suffix not in MODEL_SUFFIXES:
         raise ModelError(
             f'"{path}" is neither a .toml, .json or .py file nor a built-in model.'
             + did_you_mean(str(path), BUILT_IN_MODELS)
@@ -53,9 +61,8 @@ def _load_file(path: Path) -> Model:
 
 def _parse_document(path: Path, content: bytes) -> dict[str, Any]:
     language = path.suffix[1:].upper()
-    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = content.decode("utf-16" if utf16 else "utf-8-sig")
+        text = decode_model_file(content)
         document = tomllib.loads(text) if language == "TOML" else json.loads(text, object_pairs_hook=_unique)
     except UnicodeDecodeError as error:
         raise ModelError(
@@ -84,6 +91,10 @@ def _run_build(path: Path) -> Model:
     try:
         build = runpy.run_path(str(path)).get("build")
         model = build() if callable(build) else None
+    except SystemExit:
+        raise ModelError(
+            f"{path.name}: exits when it is run. Have it define build(), and do no more."
+        ) from None
     except Exception as error:  # The file is the user's program and may raise anything.
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = f", line {frames[-1].lineno}" if frames else ""

@@ -56,6 +56,10 @@ class Model:
         self._readings: dict[str, SX] = {}
         self._equations: casadi.Function | None = None
 
+    @property
+    def estimated_parameters(self) -> dict[str, Parameter]:
+        return {name: record for name, record in self.parameters.items() if record.estimate}
+
     def state(self, name: str, /, initial: SX | float = 0.0, **fields: object) -> SX:
         """Declare a state. Keys: initial_sd, process_sd, min, max, unit."""
         place = self._new_name("states", name)

@@ -4,6 +4,7 @@ import casadi
 from casadi import SX
 
 _KNEE = 1e-16
+_POWERS = {casadi.OP_SQRT, casadi.OP_POW, casadi.OP_CONSTPOW}
 
 
 def straighten_roots(outputs: SX, unknowns: SX, knowns: SX, non_negative: list[SX]) -> SX:
@@ -13,9 +14,7 @@ def straighten_roots(outputs: SX, unknowns: SX, knowns: SX, non_negative: list[S
     """
     function = casadi.Function("outputs", [unknowns, knowns], [outputs])
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if casadi.OP_CALL in operations or not {casadi.OP_SQRT, casadi.OP_POW, casadi.OP_CONSTPOW} & {
-        *operations
-    }:
+    if casadi.OP_CALL in operations or _POWERS.isdisjoint(operations):
         return outputs
     result = SX.zeros(outputs.numel())
     registers: dict[int, tuple[SX, bool]] = {}  # an expression, and whether it depends on an unknown

@@ -85,9 +85,8 @@ class Simulator:
         states, algebraics = self._iterate(duration) if self.model.discrete else self._integrate(duration)
         parameters, clipped = dict(self.parameters), 0
         if self._noise:
-            estimated = {name: record for name, record in self.model.parameters.items() if record.estimate}
             clipped += self._disturb(states, self.model.states, duration)
-            clipped += self._disturb(parameters, estimated, duration)
+            clipped += self._disturb(parameters, self.model.estimated_parameters, duration)
         self.algebraics = self._consistent(self.time + duration, states, algebraics, self.inputs, parameters)
         self.states, self.parameters = states, parameters
         self.time += duration

@@ -20,7 +20,7 @@ _NAMES = {number: name for name, number in _OPERATIONS.items()}
 
 
 def to_snapshot(model: Model) -> dict[str, Any]:
-    """Raises ModelError."""
+    """A model that calls a CasADi Function is refused with a ModelError."""
     variables = (["t"], model.states, model.algebraics, model.inputs, model.parameters)
     nodes: list[list[Any]] = [["SYMBOL", name] for names in variables for name in names]
     places = {name: index for index, (_, name) in enumerate(nodes)}

@@ -72,10 +72,11 @@ def build():
         ("tank.toml", TOML.encode()),
         ("tank.toml", TOML.encode("utf-8-sig")),
         ("tank.TOML", TOML.replace("\n", "\r\n").encode("utf-16")),
+        ("tank.toml", TOML.replace("\n", "\r").encode()),
         ("tank.json", json.dumps(tomllib.loads(TOML)).encode("utf-8-sig")),
         ("tank.py", PYTHON.encode()),
     ],
-    ids=["toml", "bom", "utf-16", "json", "python"],
+    ids=["toml", "bom", "utf-16", "cr", "json", "python"],
 )
 def test_every_route_gives_the_same_model(tmp_path, file_name, content):
     (tmp_path / file_name).write_bytes(content)
@@ -128,6 +129,7 @@ def test_first_examples_in_the_reference_run(tmp_path, language, suffix):
         ("m.py", b"def build():\n    1 / 0", "m.py, line 2: ZeroDivisionError"),
         ("m.py", PYTHON.replace("min=0", "mn=0").encode(), 'm.py, line 9: tank: states.level .* "min"'),
         ("m.py", PYTHON.replace("model.equation", "#").encode(), "m.py: algebraics.flow has no equation"),
+        ("m.py", b"raise SystemExit", "m.py: exits when it is run"),
         ("m.yaml", b"", "neither a .toml, .json or .py file nor a built-in"),
     ],
 )
