@@ -19,9 +19,7 @@ _STEPS = bytes.maketrans(b'"[{]}', b"\x00\x01\x01\xff\xff")  # as signed bytes
 
 
 def is_upload(scope: Scope) -> bool:
-    """Whether the body is a log. Any other type is JSON, since curl and browsers label JSON as
-    they please.
-    """
+    """Whether the body is a log. Any other type is JSON, which curl and browsers label as they please."""
     kind = next((value for name, value in scope["headers"] if name == b"content-type"), b"")
     is_log = kind.partition(b";")[0].strip().lower().decode("latin-1") in LOG_TYPES
     return is_log and scope["method"] == "POST" and scope["path"].endswith("/samples")

@@ -8,8 +8,8 @@ from service.api.access import Hosts, Tokens, is_open
 from service.api.bodies import check_nesting, is_upload, receive_body
 from service.api.connection import SURPLUS
 from service.api.problems import problem_for, problem_response
-from service.api.responses import to_json
 from service.errors import Refusal
+from service.json_text import as_json
 from service.limits import MOST_CONNECTIONS
 
 SUBPROTOCOL = "asmhe"
@@ -68,7 +68,7 @@ async def _receive_message(receive: Receive, send: Send, may_write: bool) -> Mes
             break
         except Refusal as refusal:
             try:
-                await send({"type": "websocket.send", "text": to_json(problem_for(refusal)).decode()})
+                await send({"type": "websocket.send", "text": as_json(problem_for(refusal))})
             except (OSError, RuntimeError):  # One end or the other has closed meanwhile.
                 return {"type": "websocket.disconnect", "code": 1006}
     return message

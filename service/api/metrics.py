@@ -24,6 +24,7 @@ from estimator import Estimate
 from estimator.workers import Pool
 from service.api.problems import PROBLEMS
 from service.errors import Refusal
+from service.live.news import News
 from service.live.registry import Registry
 from service.live.runner import Runner
 
@@ -48,7 +49,7 @@ class Metrics(Collector):
 
     def __init__(self, registry: Registry, pool: Pool | None) -> None:
         self._registry, self._pool = registry, pool
-        self._uncounted: deque[tuple[Runner, Estimate]] = deque()
+        self._uncounted: deque[tuple[Runner, Estimate, list[str]]] = deque()
         # By runner, so that a tally goes with its estimator, even if another takes the same id.
         self._tallies: WeakKeyDictionary[Runner, _Tally] = WeakKeyDictionary()
         disable_created_metrics()
@@ -60,10 +61,10 @@ class Metrics(Collector):
         self._exposed.register(PROBLEMS)
         ProcessCollector(registry=self._exposed)
 
-    def observe(self, id: str, estimate: Estimate) -> None:
+    def observe(self, id: str, news: News) -> None:
         """Note an estimate, to be counted later."""
         with suppress(Refusal):  # It has just been deleted.
-            self._uncounted.append((self._registry.find(id), estimate))
+            self._uncounted.append((self._registry.find(id), news.estimate, news.rejected))
             if len(self._uncounted) == 1:
                 asyncio.get_running_loop().call_later(_DELAY_SECONDS, self._count_some)
 
@@ -142,16 +143,14 @@ class Metrics(Collector):
         if self._uncounted:
             asyncio.get_running_loop().call_soon(self._count_some)
 
-    def _count(self, runner: Runner, estimate: Estimate) -> None:
+    def _count(self, runner: Runner, estimate: Estimate, rejected: list[str]) -> None:
         self._update.observe(estimate.timing.update_seconds)
         self._background.observe(estimate.timing.background_seconds)
         self._waited.observe(estimate.timing.waited_seconds)
         tally = self._tallies.get(runner) or self._tallies.setdefault(runner, _Tally())
         tally.statuses[estimate.status] += 1
         tally.steps[estimate.step] += 1
-        tally.rejections.update(
-            name for name, reading in estimate.sensors.items() if reading.health == "rejected"
-        )
+        tally.rejections.update(rejected)
         tally.newest = time.time()
 
     def _histogram(self, name: str, meaning: str) -> Histogram:

@@ -6,9 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from plant_models import ModelError
+from plant_models import ModelError, load_model
 from service.api.responses import describe_variables
-from service.live.catalogue import load_offered
 
 
 def describe_models(sources: Mapping[str, str]) -> dict[str, Any]:
@@ -26,7 +25,7 @@ def describe_models(sources: Mapping[str, str]) -> dict[str, Any]:
 @lru_cache(maxsize=256)
 def _variables(source: str, version: object) -> dict[str, Any]:
     """`version` only keys the cache, so that a file is read again once it has changed."""
-    return describe_variables(load_offered(source))
+    return describe_variables(load_model(source))
 
 
 def _version(source: str) -> object:

@@ -43,12 +43,6 @@ class EstimatorBody(_KnownKeys):
         return model
 
 
-class SampleBody(_KnownKeys):
-    time: float | str | None = Field(None, description="In model time units, or ISO 8601.")
-    values: dict[str, float | None] = Field({}, description="Readings and inputs, by name.")
-    restart: bool = Field(False, description="Start a new window at this sample.")
-
-
 class FaultBody(_KnownKeys):
     sensor: str
     kind: FaultKind
@@ -118,7 +112,7 @@ def read_samples(content: Any) -> list[Sample]:
 
 
 def _read_sample(content: Any, index: int | None) -> Sample:
-    # SampleBody states this shape for OpenAPI. Validating with it would slow every sample.
+    # By hand, since pydantic would slow every sample.
     if fault := _key_fault(content, Sample._fields):
         raise Refusal(fault, "invalid_sample", index)
     sample = Sample(content.get("time"), content.get("values", {}), content.get("restart", False))

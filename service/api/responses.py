@@ -14,12 +14,8 @@ from service.live.runner import Runner
 from service.store.record import Entry
 
 
-def to_json(content: Any) -> bytes:
-    return orjson.dumps(content)
-
-
 def json_response(content: Any, status: int = 200, media_type: str = "application/json") -> Response:
-    return Response(to_json(content), status, media_type=media_type)
+    return Response(orjson.dumps(content), status, media_type=media_type)
 
 
 def embed(entries: Sequence[Entry]) -> list[orjson.Fragment]:
@@ -62,7 +58,7 @@ def describe_variables(model: Model) -> dict[str, Any]:
     return {
         "time_unit": model.time_unit,
         "states": _units(model.states),
-        "parameters": _units({name: item for name, item in model.parameters.items() if item.estimate}),
+        "parameters": _units(model.estimated_parameters),
         "algebraics": _units(model.algebraics),
         "inputs": _units(model.inputs),
         "sensors": _units(model.sensors),

@@ -16,14 +16,13 @@ from service.errors import Refusal
 from service.live.registry import Registry
 
 NewId = Annotated[str, Path(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
-ID_PARAMETER = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
 
 # Bodies bypass FastAPI's parsing, so that a POST and a websocket message are read by the same code.
 router = APIRouter()
 
 
 # Routes are tried in order, and each declared parameter costs time, so the busiest is first and has none.
-@router.post("/v1/estimators/{id}/samples", openapi_extra={"parameters": [ID_PARAMETER]})
+@router.post("/v1/estimators/{id}/samples")
 async def post_samples(request: Request) -> Response:
     """A sample gives an estimate. A list or a log, applied whole or not at all, gives a list."""
     runner = _registry(request).find(request.path_params["id"])

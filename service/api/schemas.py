@@ -1,5 +1,6 @@
 """The JSON Schema of each body, from the classes that read it wherever there is one."""
 
+import math
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -8,6 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from estimator.health import HEALTH_NAMES
 from estimator.settings import Settings
 from plant_models import records
+from plant_models.model import SECONDS_PER_UNIT
 from service.api.examples import ANSWERS
 from service.api.problems import STATUSES
 from service.api.requests import EstimatorBody
@@ -79,10 +81,7 @@ def all_schemas() -> dict[str, Schema]:
 class _Generator(GenerateJsonSchema):
     def default_schema(self, schema: Any) -> Schema:
         result = super().default_schema(schema)
-        if result.get("default") in (
-            float("inf"),
-            -float("inf"),
-        ):  # An absent bound, which JSON cannot write.
+        if result.get("default") in (math.inf, -math.inf):  # An absent bound, which JSON cannot write.
             del result["default"]
         return result
 
@@ -114,7 +113,7 @@ def _model() -> Schema:
         "type": "object",
         "properties": {
             "name": TEXT,
-            "time_unit": {"enum": ["s", "min", "h", "d"]},
+            "time_unit": {"enum": list(SECONDS_PER_UNIT)},
             **tables,
             "estimator": named("Settings"),
         },

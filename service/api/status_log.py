@@ -2,7 +2,7 @@
 
 import logging
 
-from estimator import Estimate
+from service.live.news import News
 from service.live.registry import Registry
 
 logger = logging.getLogger(__name__)
@@ -15,7 +15,8 @@ class StatusLog:
         self._registry = registry
         self._unwell: dict[str, str] = {}
 
-    def observe(self, id: str, estimate: Estimate) -> None:
+    def observe(self, id: str, news: News) -> None:
+        estimate = news.estimate
         status = estimate.status
         if status == self._unwell.get(id, "ok"):
             return

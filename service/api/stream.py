@@ -7,8 +7,8 @@ from fastapi import WebSocket, WebSocketDisconnect, status
 
 from service.api.problems import EXPECTED_ERRORS, problem_for
 from service.api.requests import parse_json, read_samples
-from service.api.responses import to_json
 from service.errors import Refusal
+from service.json_text import as_json
 from service.live.runner import Runner
 from service.store.record import Entry
 
@@ -58,7 +58,7 @@ class Stream:
         try:
             entries = await self._runner.submit(read_samples(parse_json(text)))
         except EXPECTED_ERRORS as error:
-            await self._websocket.send_text(to_json(problem_for(error)).decode())
+            await self._websocket.send_text(as_json(problem_for(error)))
             return
         for entry in entries:
             await self._catch_up(entry.sequence - 1)
@@ -73,7 +73,7 @@ class Stream:
             if not page:
                 await self._close()
             if page[0].sequence > self._sent + 1:
-                await self._websocket.send_text(to_json(_gap(self._sent + 1, page[0].sequence)).decode())
+                await self._websocket.send_text(as_json(_gap(self._sent + 1, page[0].sequence)))
                 self._sent = page[0].sequence - 1
             for entry in page:
                 if entry.sequence <= sequence:

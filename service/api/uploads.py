@@ -8,12 +8,10 @@ from contextlib import suppress
 from itertools import islice
 
 from fastapi import Request, Response
-from pydantic import ValidationError
 
 from estimator import Estimator, SampleError
 from service.api import responses
-from service.api.problems import explain
-from service.api.requests import UploadQuery
+from service.api.requests import UploadQuery, read_body
 from service.errors import Refusal
 from service.files.reading.log import read_log
 from service.files.reading.options import ReadOptions, parse_map
@@ -46,10 +44,7 @@ async def post_log(request: Request, runner: Runner) -> Response:
 
 def _options(request: Request) -> ReadOptions:
     parameters = request.query_params
-    try:
-        query = UploadQuery.model_validate({**parameters, "map": parameters.getlist("map")})
-    except ValidationError as error:
-        raise Refusal(explain(error.errors())) from error
+    query = read_body(UploadQuery, {**parameters, "map": parameters.getlist("map")})
     return ReadOptions(parse_map(query.map), **query.model_dump(exclude={"map"}))
 
 

@@ -1,8 +1,7 @@
 """What may be published of an estimate, under the names of replay's columns."""
 
 from service.client import Description, Estimate
-
-SENSOR_FIELDS = ("predicted", "weight", "health")
+from service.files.tables import SENSOR_FIELDS
 
 Output = float | str | None
 

@@ -12,9 +12,7 @@ Receive = Callable[[Reading], None]
 
 class Plant(Protocol):
     def connect(self, receive: Receive) -> AbstractAsyncContextManager[None]:
-        """Subscribe. A failure here or in the block is a ConnectionError, or a Refusal if it may be the
-        file's.
-        """
+        """Subscribe. Any failure is a ConnectionError, or a Refusal if the configuration may be at fault."""
 
     async def listen(self) -> None:
         """Pass readings to `receive` until the connection fails."""

@@ -28,7 +28,7 @@ def run(source: str, assignments: Iterable[str]) -> None:
 
 def _sizes(model: Model) -> str:
     kind = "discrete-time model" if model.discrete else "DAE" if model.algebraics else "ODE"
-    estimated = sum(parameter.estimate for parameter in model.parameters.values())
+    estimated = len(model.estimated_parameters)
     sizes = {
         "state": len(model.states),
         "algebraic": len(model.algebraics),

@@ -201,7 +201,7 @@ def fit(
         str | None, Option(metavar="T", help="When each experiment starts, if before its first row.")
     ] = None,
     workers: Workers = 0,
-    as_json: Annotated[bool, Option("--json", help="Write JSON instead of tables.")] = False,
+    wants_json: Annotated[bool, Option("--json", help="Write JSON instead of tables.")] = False,
     assignments: Assignments = None,
     tune_noise: Annotated[
         bool, Option("--tune-noise", help="Also find the sensor and process noise levels.")
@@ -230,7 +230,7 @@ def fit(
         files,
         start_time,
         workers,
-        as_json,
+        wants_json,
         assignments or [],
         tune_noise,
         validate or [],

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 from inspect import getfullargspec
 from pathlib import Path
 
-import orjson
-
 from estimator import FitError, SampleError, fit
 from plant_models import load_model
 from service.commands.assignments import parse_assignments, parse_scalar
@@ -18,6 +16,7 @@ from service.files.fit_report import fit_report
 from service.files.fitted_model import FittedModel
 from service.files.output import check_targets, open_output
 from service.files.reading.options import ReadOptions
+from service.json_text import as_json
 from service.plots.figure_file import FigureFile
 from service.plots.fits import draw_fit
 
@@ -29,7 +28,7 @@ def run(
     logs: Sequence[Path],
     start_time: str | None,
     workers: int,
-    as_json: bool,
+    wants_json: bool,
     assignments: Iterable[str],
     tune_noise: bool,
     validation_logs: Sequence[Path],
@@ -64,15 +63,10 @@ def run(
             raise Refusal(with_line(str(error), experiments, validation)) from error
         except FitError as error:
             logger.error("error: %s", error)
-            if as_json:
-                print(orjson.dumps({"status": "failed", "reason": str(error)}).decode())
+            if wants_json:
+                print(as_json({"status": "failed", "reason": str(error)}))
             sys.exit(1)
-        text = (
-            orjson.dumps(found.to_dict(), option=orjson.OPT_SERIALIZE_NUMPY).decode()
-            if as_json
-            else fit_report(found, model)
-        )
-        print(text, flush=True)
+        print(as_json(found.to_dict()) if wants_json else fit_report(found, model), flush=True)
         for warning in found.warnings:
             logger.warning("%s", warning)
         if fitted_model:

@@ -3,13 +3,12 @@
 import re
 import sys
 
-import orjson
-
 from plant_models import Scenario, Simulator, load_model, load_scenario
 from service.client import Client
 from service.commands.progress import progress
 from service.errors import Refusal
 from service.files.tables import SimulationTable
+from service.json_text import as_json
 from service.simulation import paced, simulate_samples
 
 PLAIN_STEPS = 100
@@ -50,7 +49,7 @@ def run(
                 for sample, _ in samples:
                     # The plant's clock starts at 0, which is too late for an estimator that has had samples.
                     estimate = client.send(id, None if carries_on else sample.time, sample.values)
-                    print(orjson.dumps(estimate).decode(), flush=True)
+                    print(as_json(estimate), flush=True)
                     advance()
 
 

@@ -1,6 +1,4 @@
-"""The tokens in the environment. They are never options, since anyone on a machine can read a
-command line.
-"""
+"""The tokens in the environment. Never options, since anyone on a machine can read a command line."""
 
 import os
 import re

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from plant_models import Model
+from plant_models.suggestions import did_you_mean
 from service.errors import Refusal
 from service.files.reading.log import read_log
 from service.files.reading.options import ReadOptions
@@ -31,6 +32,9 @@ def read_experiments(model: Model, *logs: str | Path, **options: Any) -> dict[st
 
     The options are those of the commands: map, decimal, date_order, time_unit, timezone, good and sheet.
     """
+    known = vars(ReadOptions())
+    for key in options.keys() - known:
+        raise Refusal(f'"{key}" is not an option for reading logs.{did_you_mean(key, known)}')
     paths = [Path(log) for log in logs]
     experiments: dict[str, Experiment] = {}
     for number, path in enumerate(paths):

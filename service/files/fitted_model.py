@@ -1,6 +1,5 @@
 """The model file that `fit --out` writes: the user's own text, with what the fit found."""
 
-import codecs
 import logging
 import math
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ from tomlkit.items import InlineTable
 
 from estimator import Fit
 from plant_models import Model
+from plant_models.loading import decode_model_file
 from plant_models.records import Bounded
 from service.errors import Refusal
 
@@ -30,9 +30,7 @@ class FittedModel:
             )
         if out.suffix.lower() != ".toml":
             raise Refusal(f"--out writes a model file, which could not be loaded as {out}. End it in .toml.")
-        content = source.read_bytes()
-        utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        self._document: Any = tomlkit.parse(content.decode("utf-16" if utf16 else "utf-8-sig"))
+        self._document: Any = tomlkit.parse(decode_model_file(source.read_bytes()))
         self._model, self._out = model, out
 
     def text(self, found: Fit, settings: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from service.sample import Sample
 from service.simulation import Truth
 
 TRUTH_SUFFIX, BAD_SUFFIX = ".true", ".bad"
+SENSOR_FIELDS = "predicted", "weight", "health"
 
 
 def as_text(cell: str) -> str:
@@ -35,11 +36,11 @@ class EstimateTable(_Table):
     """One row per estimate."""
 
     def __init__(self, model: Model, output: TextIO) -> None:
-        estimated = [name for name, parameter in model.parameters.items() if parameter.estimate]
+        estimated = list(model.estimated_parameters)
         header = ["time", "status"]
         header += [name + suffix for name in [*model.states, *estimated] for suffix in ("", ".sd")]
         header += model.algebraics
-        header += [name + suffix for name in model.sensors for suffix in (".predicted", ".weight", ".health")]
+        header += [f"{name}.{field}" for name in model.sensors for field in SENSOR_FIELDS]
         super().__init__(output, header)
         self._model = model
         self._estimated = estimated
@@ -52,7 +53,7 @@ class EstimateTable(_Table):
         row = [estimate["time"], estimate["status"]]
         row += [item[key] for item in uncertain for key in ("value", "sd")]
         row += [estimate["algebraics"][name]["value"] for name in self._model.algebraics]
-        row += [sensor[key] for sensor in sensors for key in ("predicted", "weight", "health")]
+        row += [sensor[field] for sensor in sensors for field in SENSOR_FIELDS]
         self._write_row(row)
 
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-from plant_models import BUILT_IN_MODELS, Model, ModelError, load_model
+from plant_models import BUILT_IN_MODELS, ModelError
+from plant_models.loading import MODEL_SUFFIXES
 from service.errors import Refusal
-
-SUFFIXES = ".toml", ".json", ".py"
 
 
 class Catalogue(Mapping[str, str]):
@@ -40,16 +38,6 @@ class Catalogue(Mapping[str, str]):
     def _sources(self) -> dict[str, list[str]]:
         files: dict[str, list[str]] = {}
         for path in sorted(self._folder.glob("[!.]*")) if self._folder else ():
-            if path.suffix.lower() in SUFFIXES and path.name.isprintable() and path.is_file():
+            if path.suffix.lower() in MODEL_SUFFIXES and path.name.isprintable() and path.is_file():
                 files.setdefault(path.stem, []).append(str(path))
         return {name: [name] for name in BUILT_IN_MODELS} | files
-
-
-def load_offered(source: str | Mapping[str, Any]) -> Model:
-    """`load_model`, where a Python file that exits must not take the service with it."""
-    try:
-        return load_model(source)
-    except SystemExit:
-        raise ModelError(
-            f"{Path(str(source)).name}: exits when it is run. Have it define build(), and do no more."
-        ) from None

@@ -6,15 +6,15 @@ from contextlib import suppress
 from time import perf_counter, thread_time
 from typing import Any, NamedTuple, Self
 
-from estimator import Estimate, Estimator, SampleError, SettingsError
+from estimator import Estimator, SampleError, SettingsError
 from estimator.settings import resolve_settings
 from estimator.workers import Pool
 from plant_models import load_model
 from plant_models.snapshot import from_snapshot, to_snapshot
 from service.errors import Refusal
-from service.live.catalogue import load_offered
+from service.live.news import News
 from service.sample import Sample
-from service.store.record import Checkpoint, Definition, Entry, Record, as_json
+from service.store.record import Checkpoint, Definition, Entry, Record
 from service.store.store import Store
 
 SAMPLES_PER_CHECKPOINT = 50
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 class Outcome(NamedTuple):
     answers: list[Entry]  # one for each sample
-    news: list[tuple[Entry, Estimate]]  # those that were not repeats
+    news: list[News]  # those that were not repeats
 
 
 class DurableEstimator:
@@ -46,14 +46,14 @@ class DurableEstimator:
         self.interruption: Refusal | None = None  # Another thread sets it to cut a list short.
         self.is_quick = False  # whether its last background step was short
         self._id, self._pool = id, pool
-        self._in_step = estimator is not None
+        self._in_step = estimator is not None  # with the record; False during a change, in case that fails
         self._checkpointed = 0
 
     @classmethod
     def create(
         cls, id: str, definition: Definition, source: str | Mapping[str, Any], store: Store, pool: Pool | None
     ) -> Self:
-        model = load_offered(source)
+        model = load_model(source)
         resolve_settings(model, definition.settings)  # `workers` is a keyword below, but not a setting
         snapshot = to_snapshot(model) if isinstance(source, str) else None
         estimator = Estimator(model, workers=pool or 0, **definition.settings)
@@ -107,10 +107,10 @@ class DurableEstimator:
         if estimate is None:
             self._in_step = True
             return None
-        entry = Entry(estimate.sequence, as_json(estimate.to_dict()))
-        self.record.append([(sample, entry)])
-        self.newest, self._in_step = entry, True
-        return Outcome([entry], [(entry, estimate)])
+        news = News.of(estimate)
+        self.record.append([(sample, news.entry)])
+        self.newest, self._in_step = news.entry, True
+        return Outcome([news.entry], [news])
 
     def configure(self, changes: Mapping[str, Any]) -> None:
         estimator = self._load_for_writing()
@@ -129,10 +129,8 @@ class DurableEstimator:
         if self.estimator and self._in_step:
             self._in_step, started = False, thread_time()
             self.estimator.prepare()
-            self._in_step, self.is_quick = (
-                True,
-                thread_time() - started < QUICK_SECONDS and self.estimator.backend == "serial",
-            )
+            self._in_step = True
+            self.is_quick = thread_time() - started < QUICK_SECONDS and self.estimator.backend == "serial"
             self._checkpoint_after(SAMPLES_PER_CHECKPOINT)
 
     def delete(self) -> None:
@@ -169,9 +167,10 @@ class DurableEstimator:
                 raise
             if newest is None or estimate.sequence > newest.sequence:
                 estimate.timing.waited_seconds = waited
-                newest = Entry(estimate.sequence, as_json(estimate.to_dict()))
+                news = News.of(estimate)
+                newest = news.entry
                 rows.append((sample, newest))
-                outcome.news.append((newest, estimate))
+                outcome.news.append(news)
             outcome.answers.append(newest)
         self.record.append(rows)
         self.newest, self._in_step = newest, True

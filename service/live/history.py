@@ -9,9 +9,7 @@ RECENT = 8  # estimates held in memory, so that a reader who keeps up never touc
 
 
 class History:
-    """Readers follow it at their own pace, so that none can delay the writer. Only the event
-    loop calls it.
-    """
+    """Readers go at their own pace, so that none can delay the writer. Only the event loop calls it."""
 
     def __init__(self, record: Record, newest: Entry | None) -> None:
         self._record = record

@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
-from estimator import Estimate
 from estimator.workers import Pool
 from plant_models.suggestions import did_you_mean
 from service import limits
 from service.errors import Refusal
 from service.live.durable import DurableEstimator
+from service.live.news import News
 from service.live.runner import Runner, shutting_down
 from service.store.record import Definition
 from service.store.store import Store
@@ -26,7 +26,7 @@ class Registry:
     def __init__(self, models: Mapping[str, str], pool: Pool | None, store: Store) -> None:
         self.models = models
         self.ready = False  # whether every stored estimator has been restored or reported
-        self.observers: list[Callable[[str, Estimate], None]] = []
+        self.observers: list[Callable[[str, News], None]] = []
         self._pool = pool
         self._store = store
         self._runners: dict[str, Runner] = {}
@@ -109,9 +109,9 @@ class Registry:
     def _add(self, id: str, durable: DurableEstimator) -> None:
         self._runners[id] = Runner(durable, partial(self._notify, id))
 
-    def _notify(self, id: str, estimate: Estimate) -> None:
+    def _notify(self, id: str, news: News) -> None:
         for observer in self.observers:
-            observer(id, estimate)
+            observer(id, news)
 
     def _source(self, definition: Definition) -> str | Mapping[str, Any]:
         name = definition.model

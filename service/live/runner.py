@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, TypeVar
 
-from estimator import Estimate, Estimator
+from estimator import Estimator
 from service import limits
 from service.errors import Refusal
 from service.live.durable import QUICK_SECONDS, DurableEstimator, Outcome
 from service.live.history import History
+from service.live.news import News
 from service.sample import Sample
 from service.store.record import Definition, Entry
 
@@ -25,7 +26,7 @@ class Runner:
     model a change of thread costs more than the on-line step, so the loop takes that step itself.
     """
 
-    def __init__(self, durable: DurableEstimator, observe: Callable[[Estimate], None]) -> None:
+    def __init__(self, durable: DurableEstimator, observe: Callable[[News], None]) -> None:
         self.history = History(durable.record, durable.newest)
         self.closed = asyncio.Event()
         self._durable = durable
@@ -150,8 +151,8 @@ class Runner:
         self._announce(outcome)
 
     def _announce(self, outcome: Outcome) -> None:
-        for entry, _ in outcome.news:
-            self.history.append(entry)
+        for news in outcome.news:
+            self.history.append(news.entry)
         # Deferred, so that the sender is answered before anything competes for the interpreter.
         asyncio.get_running_loop().call_soon(self._follow_up, outcome)
 
@@ -159,8 +160,8 @@ class Runner:
         # Nobody needs the result: should the step raise, the next sample repeats it and reports that.
         if not self.closed.is_set():
             self._hand_over(self._unless_closed, self._durable.prepare)
-        for _, estimate in outcome.news:
-            self._observe(estimate)
+        for news in outcome.news:
+            self._observe(news)
 
 
 def shutting_down() -> Refusal:

@@ -38,7 +38,7 @@ class EstimatePlot:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        estimated = [name for name, parameter in model.parameters.items() if parameter.estimate]
+        estimated = list(model.estimated_parameters)
         self._sizes = {"states": len(model.states), "parameters": len(estimated)}
         self._shown = {"states": _spread(list(model.states)), "parameters": _spread(estimated)}
         self._times, self._readings = Envelope(), Envelope()

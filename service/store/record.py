@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from service.json_text import as_json
 from service.sample import Sample
 from service.store.database import Database, Statement
 
@@ -119,7 +120,3 @@ class Record:
 
     def delete(self) -> None:
         self._database.write(("DELETE FROM estimators WHERE key = ?", (self._key,)))
-
-
-def as_json(content: object) -> str:
-    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY).decode()

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from service.errors import Refusal
+from service.json_text import as_json
 from service.store.database import Database
-from service.store.record import Checkpoint, Definition, Record, as_json
+from service.store.record import Checkpoint, Definition, Record
 
 RETENTION_ON_DISK, RETENTION_IN_MEMORY = 100_000, 10_000
 

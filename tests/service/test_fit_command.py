@@ -82,9 +82,9 @@ def test_json_is_what_python_finds(command):
     assert result["experiments"]["run"]["start"]["x"] == pytest.approx(0, abs=0.05)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_out_keeps_the_comments_and_can_be_served(command, folder, encoding):
-    (folder / "lag.toml").write_text(LAG, encoding)
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_out_keeps_the_comments_and_can_be_served(command, folder, encoding, newline):
+    (folder / "lag.toml").write_text(LAG, encoding, newline=newline)
     _, log = command("lag.toml run.csv --start-time 0 --out lag.toml")
     text, model = (folder / "lag.toml").read_text(), load_model("lag.toml")
     assert [line.partition("#")[2] for line in text.splitlines() if "#" in line] == [
@@ -112,6 +112,11 @@ def test_out_averages_experiments_and_takes_the_tuned_noise(command, folder):
         == written["estimator"]["sensor_sd"]["y"]
         == pytest.approx(0.01, rel=0.3)
     )
+
+
+def test_a_misspelt_reading_option_gets_a_suggestion():
+    with pytest.raises(ValueError, match='Did you mean "timezone"'):
+        read_experiments(load_model("lag.toml"), "run.csv", time_zone="UTC")
 
 
 def test_a_failed_fit_says_why_and_writes_nothing(command, folder):

@@ -186,7 +186,7 @@ def test_observers_hear_of_each_new_estimate_once(run):
     heard = []
 
     async def scenario(registry, runner):
-        registry.observers.append(lambda id, estimate: heard.append((id, estimate.sequence)))
+        registry.observers.append(lambda id, news: heard.append((id, news.estimate.sequence)))
         await runner.submit([Sample(0, {}), Sample(0, {}), Sample(1.2, {})])
 
     run(scenario)

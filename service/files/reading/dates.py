@@ -8,22 +8,21 @@ from datetime import datetime, timedelta, timezone
 from service.files.reading.numbers import CellError
 from service.files.reading.source import Source
 
-# How each month begins in English, German, French, Spanish, Portuguese, Italian, Dutch and the Nordic
-# languages
-_MONTHS = [
-    re.compile(start)
-    for start in (
-        *(
-            "jan|jän|ene|gen",
-            "feb|f[eé]v",
-            "m[aä]r|mrz|mrt|maa",
-            "apr|avr|abr",
-            "ma[yijg]|mei",
-            "jun|juin|giu",
-        ),
-        *("jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ckut]t", "nov", "d[eé][csz]|dic"),
-    )
-]
+# How each begins in English, German, French, Spanish, Portuguese, Italian, Dutch and the Nordic languages
+_MONTHS = (
+    "jan|jän|ene|gen",
+    "feb|f[eé]v",
+    "m[aä]r|mrz|mrt|maa",
+    "apr|avr|abr",
+    "ma[yijg]|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ao[uû]|ago",
+    "se[pt]",
+    "o[ckut]t",
+    "nov",
+    "d[eé][csz]|dic",
+)
 _HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9}
 _HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
@@ -99,7 +98,7 @@ def _parts(cell: str) -> tuple[str, ...] | None:
 
 
 def _month(word: str) -> int:
-    return next((number for number, start in enumerate(_MONTHS, start=1) if start.match(word)), 0)
+    return next((number for number, start in enumerate(_MONTHS, start=1) if re.match(start, word)), 0)
 
 
 def _build(year: str, month: str, day: str, *clock: str) -> datetime:

@@ -71,9 +71,8 @@ class _Log:
         if times:
             times.rewind()
         count = 0
-        footer: list[
-            tuple[int, Refusal]
-        ] = []  # text in the time column beside numbers, as in a row of totals
+        # A label beside numbers may be a row of totals, so it is refused only if samples follow or none came.
+        footer: Refusal | None = None
         for line, cells in self._table.rows():
             # Without times, an empty row is a sample that has no readings; with them, it is padding.
             if not any(cells):
@@ -98,16 +97,16 @@ class _Log:
                     if is_numeric(text) or (has_readings and not is_label):
                         raise refusal from None
                     if has_readings:
-                        footer = footer or [(line, refusal)]
+                        footer = footer or refusal
                     if with_values:
                         self._source.count(line, "a row with no time is left out")
                     continue
             if footer:
-                raise footer[0][1]
+                raise footer
             count += 1
             yield line, Sample(time, self._values(line, cells, columns) if with_values else {})
         if footer and not count:
-            raise footer[0][1]
+            raise footer
 
     def _values(self, line: int, cells: list[str], columns: dict[str, list[int]]) -> dict[str, float | None]:
         for name, positions in self._twins.items():

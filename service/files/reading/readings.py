@@ -15,7 +15,7 @@ _STATUS = re.compile(r"\D*|#.*|-?1\.#\w+|\[-?\d+\] \D+|err(or)?\W*\d+", re.IGNOR
 class Readings:
     def __init__(self, table: Table, numbers: Numbers, model: Model) -> None:
         self._source, self._numbers, self._inputs = table.source, numbers, model.inputs
-        self.units = {
+        self._units = {
             name: each.unit or "" for group in (model.sensors, model.inputs) for name, each in group.items()
         }
 
@@ -31,7 +31,7 @@ class Readings:
             return None
         digits, unit = split_suffix(cell)
         if unit and (number := self._numbers.read(digits, line)) is not None:
-            if same_unit(unit, self.units[name]):
+            if same_unit(unit, self._units[name]):
                 return number
             if unit == "%":
                 self._source.warn(

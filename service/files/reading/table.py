@@ -53,9 +53,8 @@ class Table:
         title = self.header.titles[position]
         if title == "X_Value":
             return "s"
-        if unit := (split_unit if [position] in self.header.variables.values() else split_time_unit)(title)[
-            1
-        ]:
+        split = split_unit if [position] in self.header.variables.values() else split_time_unit
+        if unit := split(title)[1]:
             return unit
         below = (cells[position] for cells in self.header.units if len(cells) == len(self.header.titles))
         return next(below, "").strip("#()[] ")

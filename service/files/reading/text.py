@@ -92,7 +92,6 @@ def _encoding(start: bytes, source: Source) -> str:
 
 
 def _from_code_page(line: bytes, names: Collection[str]) -> str:
-    # A detector has too few letters to go on in a table of numbers. Only the titles matter, and they are
-    # known.
+    # A table of numbers gives a detector too few letters. Only the titles matter, and they are known.
     readings = (line.decode(page, "replace") for page in (*CODE_PAGES, "mac-roman")[: None if names else 1])
     return max(readings, key=lambda text: sum(name in text.casefold() for name in names))
