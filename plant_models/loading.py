@@ -69,7 +69,10 @@ def _parse_document(path: Path, content: bytes) -> dict[str, Any]:
             f"{path.name}: byte {error.start} is not valid text. Save the file as UTF-8."
         ) from None
     except ValueError as error:
-        raise ModelError(f"{path.name}: is not valid {language}: {error}.") from None
+        raise ModelError(
+            f"{path.name}: is not valid {language}: {error}. Check that equations and other text are in "
+            "quotes, that numbers have a decimal point and no unit, and that true and false are lower case."
+        ) from None
     except RecursionError:
         raise ModelError(f"{path.name}: is nested too deeply to be a model.") from None
     if not isinstance(document, dict):

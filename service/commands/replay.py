@@ -31,6 +31,8 @@ def run(
     workers: int,
     options: ReadOptions,
 ) -> None:
+    if out and out.suffix.lower() in (".xls", ".xlsx"):
+        raise Refusal(f"--out {out} names a workbook, but replay writes CSV. End it in .csv.")
     figure_file = FigureFile(picture) if picture else None
     settings = parse_assignments(assignments)
     model = load_model(source)
@@ -54,8 +56,10 @@ def run(
             if figure_file:
                 plot.add(fields)
             advance()
-            for warning in estimate.warnings:
-                if warning not in warned:
+            # The estimator logs the reason for `degraded` itself.
+            open_loop = estimate.reason if estimate.status == "open_loop" else None
+            for warning in (open_loop, *estimate.warnings):
+                if warning and warning not in warned:
                     warned.add(warning)
                     logger.warning("%s: %s", place, warning)
         if estimator.estimate is None:

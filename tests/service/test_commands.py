@@ -97,6 +97,18 @@ def test_a_scenario_marks_its_bad_readings_in_a_log_that_replays_quietly(asmhe, 
     assert "column" not in asmhe("replay", "cstr", log).stderr
 
 
+def test_replay_says_once_why_a_log_in_the_wrong_unit_runs_open_loop(asmhe, log):
+    log.write_text("time,T1,Q1\n0,1e9,50\n1,1e9,50\n")
+    result = asmhe("replay", "examples/heater.toml", log)
+    assert [row["status"] for row in table(result.stdout)] == ["open_loop"] * 2
+    (warning,) = result.stderr.splitlines()
+    assert "line 2: " in warning and "reading" in warning
+
+
+def test_replay_writes_no_csv_under_a_workbook_s_name(asmhe, log):
+    assert "End it in .csv" in asmhe("replay", "cstr", log, "--out", "out.xlsx", status=2).stderr
+
+
 def test_simulate_feeds_a_service(asmhe, server_url, reactor, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     lines = asmhe("simulate", "cstr", "--steps", 3, "--post", server_url + reactor).stdout.splitlines()
