@@ -1,15 +1,18 @@
 """The manual's own commands, examples and links. Only the port differs."""
 
+import os
 import re
 import shlex
 import subprocess
-import sys
 import tomllib
+from contextlib import redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 from plant_models import Simulator, load_model
+from service import main
 from service.bridge.config import read_config
 
 ROOT = Path(__file__).parents[2]
@@ -19,10 +22,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ADDRESS = re.compile(r"(localhost|127\.0\.0\.1):8000")
 # These install, measure, run until stopped, or need another machine's set-up.
 NOT_RUN = re.compile(r"\b(make|pip|sudo|docker|sqlite3|pytest|benchmarks|asmhe (serve|demo))\b")
-SHELL = f"""
-asmhe() {{ {shlex.quote(sys.executable)} -c "import service; service.main()" "$@"; }}
-curl() {{ command curl --fail --noproxy '*' "$@"; }}
-"""
+CURL = """curl() { command curl --fail "$@"; }\n"""
 
 
 def blocks(page):
@@ -37,15 +37,30 @@ def at(url, code):
     return ADDRESS.sub(url.removeprefix("http://"), code)
 
 
+def asmhe(line):
+    """In this process, which has the solver loaded."""
+    arguments, _, target = line.partition(" > ")
+    with (
+        open(target or os.devnull, "w", encoding="utf-8") as output,
+        redirect_stdout(output),
+        patch("sys.argv", shlex.split(arguments)),
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    assert ending.value.code == 0, line
+
+
 def shell(script):
-    result = subprocess.run(["bash", "-ec", SHELL + script], capture_output=True, text=True, timeout=600)
-    assert result.returncode == 0, script + result.stderr
+    for part in re.split(r"^(asmhe .*?)(?: +#.*)?\n", script, flags=re.MULTILINE):
+        if part.startswith("asmhe "):
+            asmhe(part)
+        else:
+            subprocess.run(["bash", "-ec", CURL + part], check=True, timeout=600)
 
 
 @pytest.fixture
 def clone(tmp_path, monkeypatch):
     """The working folder, with the examples in it."""
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("ASMHE_PORT", "0")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.chdir(tmp_path)
