@@ -12,27 +12,16 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.ipopt_window import IpoptWindow
+from benchmarks.recording import record
 from estimator import Estimator
-from plant_models import Model, Simulator, load_model
+from plant_models import load_model
 
 STEPS = {"cstr": 1000, "column": 100}
-INPUT_STEPS = {"cstr": ("F", 100.0, 120.0), "column": ("R", 1.5, 1.3)}
 FIRST_ESTIMATE = """
 from estimator import Estimator
 from plant_models import load_model
 Estimator(load_model("cstr")).update(0, {"T_R": 384.0})
 """
-
-
-def record(model: Model, steps: int) -> list[tuple[float, dict[str, float]]]:
-    """A noisy run in which one input steps back and forth."""
-    plant, samples = Simulator(model, seed=0), []
-    name, *levels = INPUT_STEPS[model.name]
-    for k in range(steps):
-        plant.set_inputs({name: levels[4 * k // steps % 2]})
-        samples.append((plant.time, plant.read() | plant.inputs))
-        plant.advance()
-    return samples
 
 
 def compare(name: str) -> None:

@@ -15,7 +15,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from benchmarks.cycle import record
+from benchmarks.recording import record
 from estimator import Estimator
 from kkt.linear.cyclic_reduction import A, C, J, Reduction, reduce
 from kkt.serial_backend import SerialBackend

@@ -7,7 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 import psutil
 
-from benchmarks.cycle import record
+from benchmarks.recording import record
 from estimator import Estimator
 from plant_models import load_model
 

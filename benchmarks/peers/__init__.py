@@ -1,0 +1,1 @@
+"""The least-squares window in other packages, each in an environment of its own."""

@@ -1,0 +1,84 @@
+"""What a peer is given and gives back. Peers import this, so it needs only NumPy and CasADi."""
+
+import hashlib
+import inspect
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from casadi import SX
+
+Instruction = tuple[int, list[int], list[int], float]  # operation, operands, results, constant
+
+
+class Plant(NamedTuple):
+    name: str
+    instructions: list[Instruction]  # An older CasADi cannot read a newer one's files.
+    sample_time: float
+    horizon: int
+    states: np.ndarray  # at the start, as are the next two
+    algebraics: np.ndarray
+    inputs: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    process_sd: np.ndarray
+    sensor_sd: np.ndarray
+    ipopt_options: dict[str, object]
+
+    def fingerprint(self, formulate: Callable) -> str:
+        """A name for generated files, which changes with the plant and with its formulation."""
+        recipe = repr(self) + inspect.getsource(formulate)
+        return f"{self.name}_{hashlib.sha256(recipe.encode()).hexdigest()[:8]}"
+
+    def equations(self, x: SX, z: SX, u: SX) -> list[SX]:
+        """Return the rates, the algebraic residuals and the readings."""
+        results = [SX.zeros(len(each)) for each in (self.states, self.algebraics, self.sensor_sd)]
+        work: dict[int, SX] = {}
+        for operation, operands, places, constant in self.instructions:
+            if operation == casadi.OP_OUTPUT:
+                results[places[0]][places[1]] = work[operands[0]]
+            elif operation == casadi.OP_INPUT:
+                work[places[0]] = (x, z, u)[operands[0]][operands[1]]
+            elif operation == casadi.OP_CONST:
+                work[places[0]] = SX(constant)
+            else:
+                apply = SX.unary if len(operands) == 1 else SX.binary
+                work[places[0]] = apply(operation, *(work[each] for each in operands))
+        return results
+
+
+class Window(NamedTuple):
+    readings: np.ndarray  # a row for each sample, as in the inputs
+    inputs: np.ndarray
+    mean: np.ndarray  # of the arrival cost
+    information: np.ndarray
+
+
+class Result(NamedTuple):
+    """Arrays by window."""
+
+    seconds: np.ndarray
+    states: np.ndarray
+    iterations: np.ndarray | None = None
+    failed: np.ndarray | None = None
+
+
+def time_windows(
+    solve: Callable[..., np.ndarray], outcome: Callable[[], tuple[int, bool]], windows: list[Window]
+) -> Result:
+    """`outcome` gives the last solve's iterations and whether it failed, off the clock."""
+    rows = []
+    for window in windows:
+        started = perf_counter()
+        states = solve(*window)
+        rows.append((perf_counter() - started, states[: len(window.mean)], *outcome()))
+    return Result(*map(np.array, zip(*rows, strict=True)))
+
+
+def answer(folder: Path, run: Callable[[Plant, list[Window]], dict[str, Result]]) -> None:
+    results = run(*pickle.loads((folder / "problem").read_bytes()))
+    (folder / "results").write_bytes(pickle.dumps(results))
