@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from estimator.health import HEALTH_NAMES, MISFIT
 from estimator.modelling.plant import Plant
 from kkt.compiled import Floats
@@ -36,18 +38,23 @@ class Timing:
 
 
 class Names(NamedTuple):
-    """Each name's place in the arrays."""
+    """Each name's place in the arrays, and the bounds, outside which a solver may end by a rounding error."""
 
     states: dict[str, int]
     parameters: dict[str, int]
     algebraics: dict[str, int]
     sensors: dict[str, int]
+    lower: Floats
+    upper: Floats
 
     @classmethod
     def of(cls, plant: Plant) -> "Names":
         model = plant.model
         groups = (model.states, 0), (plant.parameter_names, plant.moving), (model.algebraics, plant.nx)
-        return cls(*({name: i for i, name in enumerate(*group)} for group in (*groups, (model.sensors, 0))))
+        states, parameters, algebraics, sensors = (
+            {name: i for i, name in enumerate(*group)} for group in (*groups, (model.sensors, 0))
+        )
+        return cls(states, parameters, algebraics, sensors, plant.lower, plant.upper)
 
 
 class _Records(Mapping[str, Record], Generic[Record]):
@@ -113,11 +120,16 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that the service sends."""
-        values, sds, names, timing = self._values.tolist(), self._sds.tolist(), self._names, self.timing
+        values, sds, names, timing = (
+            self._bounded(slice(len(self._sds))).tolist(),
+            self._sds.tolist(),
+            self._names,
+            self.timing,
+        )
         result: dict[str, Any] = {"sequence": self.sequence, "time": self.time, "status": self.status}
         if self.reason:
             result["reason"] = self.reason
-        for group, places in zip(("states", "parameters", "algebraics"), names, strict=False):
+        for group, places in zip(("states", "parameters", "algebraics"), names[:3], strict=True):
             result[group] = {name: {"value": values[i], "sd": sds[i]} for name, i in places.items()}
         readings = self._report.T.tolist()
         result["sensors"] = {name: _reading(*readings[j]) for name, j in names.sensors.items()}
@@ -129,7 +141,10 @@ class Estimate:
         return f"Estimate({self.to_dict()})"
 
     def _value(self, i: int) -> Value:
-        return Value(self._values.item(i), self._sds.item(i))
+        return Value(float(self._bounded(i)), self._sds.item(i))
+
+    def _bounded(self, at: int | slice) -> Floats:
+        return np.minimum(np.maximum(self._values[at], self._names.lower[at]), self._names.upper[at])
 
 
 def _reading(

@@ -6,8 +6,6 @@ from datetime import datetime
 from time import perf_counter
 from typing import Any, Self
 
-import numpy as np
-
 from estimator.checkpoint import VERSION, Memory
 from estimator.errors import SampleError, SettingsError
 from estimator.estimate import Estimate, Names, Timing
@@ -19,7 +17,6 @@ from estimator.settings import resolve_settings
 from estimator.tracker import Answer, Tracker
 from estimator.workers import Workers
 from kkt import Pool
-from kkt.compiled import Floats
 from plant_models import Model
 
 Values = Mapping[str, float | None]
@@ -118,9 +115,7 @@ class Estimator:
         return checkpoint
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        """Carry on from a checkpoint of the same model, on an estimator with no samples. Raises
-        SettingsError.
-        """
+        """Carry on from a checkpoint of the same model, before any sample. Raises SettingsError."""
         if self.estimate:
             raise SettingsError("This estimator has had samples. Restore into a new one.")
         if checkpoint.get("version") != VERSION:
@@ -144,7 +139,7 @@ class Estimator:
         self.close()
 
     def _publish(self, answer: Answer, clock: Clock, started: float) -> Estimate:
-        (belief, report, step, open_loop), tracker, self._clock = answer, self._tracker, clock
+        ((values, sds, _), report, step, open_loop), tracker, self._clock = answer, self._tracker, clock
         if tracker.arrived is None:
             self._follow_window()
 
@@ -152,21 +147,10 @@ class Estimator:
         status, reason = (
             ("degraded", incident) if incident else ("open_loop", _OPEN_LOOP) if open_loop else ("ok", None)
         )
-        within_bounds = self._within_bounds(belief.values)
         sequence = self.estimate.sequence + 1 if self.estimate else 1
-        timing = Timing(perf_counter() - started, self._background_seconds)
-        self._background_seconds = 0.0
+        timing, self._background_seconds = Timing(perf_counter() - started, self._background_seconds), 0.0
         self.estimate = Estimate(
-            sequence,
-            clock.newest,
-            status,
-            reason,
-            step,
-            timing,
-            self._names,
-            within_bounds,
-            belief.sds,
-            report,
+            sequence, clock.newest, status, reason, step, timing, self._names, values, sds, report
         )
         return self.estimate
 
@@ -177,7 +161,7 @@ class Estimator:
         if self.model is not _rehearsal_model():
             _rehearse()
         self._tracker = Tracker(plant, self._rows, settings, self._workers)
-        self.settings, self._overrides, self._plant, self._names = settings, overrides, plant, Names.of(plant)
+        self.settings, self._overrides, self._names = settings, overrides, Names.of(plant)
 
     def _resume(self, checkpoint: Mapping[str, Any]) -> None:
         self._clock = Clock(self.settings, self.model.seconds_per_unit)
@@ -199,18 +183,13 @@ class Estimator:
             **newest,
             timing=Timing(0.0, 0.0),
             _names=self._names,
-            _values=self._within_bounds(memory.values),
+            _values=memory.values,
             _sds=memory.sds,
             _report=memory.report,
         )
 
     def _name_lists(self) -> list[list[str]]:
-        return [list(names) for names in (*self._names, self.model.inputs)]
-
-    def _within_bounds(self, values: Floats) -> Floats:
-        """The solver may end a rounding error outside."""
-        bounded = np.maximum(values[: len(self._plant.lower)], self._plant.lower)
-        return np.minimum(bounded, self._plant.upper, out=bounded)
+        return [list(names) for names in (*self._names[:4], self.model.inputs)]
 
     def _follow_window(self) -> None:
         """A fallback or a jump can shorten the window."""

@@ -57,9 +57,7 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
 def _next_step(
     backend: Backend, barrier: float, objective: float, last_error: float, contraction: float
 ) -> tuple[Direction, float]:
-    """From the held factor if that shrinks the last error enough, else from a new one. Return
-    what is enough.
-    """
+    """Use the held factor if it shrinks the error enough. Return the step, and what is enough next."""
     held_error = math.inf
     if last_error:
         step = backend.direction(barrier)

@@ -104,9 +104,7 @@ def _measure_step(
 def _backward_error(
     layout: Layout, pattern: Pattern, values: Floats, scale: Floats, iterate: Floats, residuals: Floats
 ) -> float:
-    """The largest residual over its equation's terms: where a slope is unbounded, a tiny step
-    proves nothing.
-    """
+    """The largest residual over its equation's terms. Beside a steep slope, a tiny step proves nothing."""
     error, terms = 0.0, np.empty(layout.links - layout.duals)
     for k in range(len(values)):
         for i in range(len(terms)):

@@ -26,7 +26,7 @@ class Ladder:
         self._watcher = BoundWatcher(transcription, solver)
         self.redescends = (shapes[1] > 0) & (shapes[2] < losses.OUT_OF_REACH[0])
         self._convex_shapes = np.where(self.redescends, np.array([losses.shape("fair")]).T, shapes)
-        self.fallback: str | None = None  # why IPOPT had to answer, until the caller clears it
+        self.fallback: str | None = None  # which fallback has answered and why, until that is reported
 
     def solve(self, window: Window, guess: Guess, ahead: float) -> SolvedWindow:
         """Raises SolveError, in the model's names, if every rung fails."""

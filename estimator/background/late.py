@@ -29,9 +29,7 @@ class LateSamples:
         return bool((np.isnan(new) | (new == old)).all())
 
     def merge(self, sample: Floats, place: Placement, newest_report: Floats) -> bool:
-        """Solve again with it, and report on its readings if they are the newest. False if no
-        solver could.
-        """
+        """Solve again, and report on its readings if they are the newest. False if no solver could."""
         rows, at, values, smoother = self._rows, place.position, self._values, self._smoother
         samples, readings = smoother.window.samples.copy(), sample[rows.readings].copy()
         if place.merges:

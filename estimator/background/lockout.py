@@ -16,8 +16,7 @@ from kkt.compiled import Floats
 
 # Over a dozen samples, two drifting sensors can still pass for a decay; over this many they did not.
 _EVIDENCE = 16
-# While half the sensors or more are sound, a fault is the likelier cause, and slow dynamics take long to
-# tell.
+# While half the sensors are sound, a fault is the likelier cause, and slow dynamics take long to tell.
 _LONG_EVIDENCE = 160
 _FALSE_REFUSALS = 1e-3
 _SPIKE = 16.0  # the most that one squared residual counts against a jump
@@ -25,9 +24,7 @@ _MOST_VALUES = 20_000  # of past samples that are kept
 
 
 class LockoutGuard:
-    """Refits the rejected readings with a wide prior. If they agree with the model, it was the plant that
-    moved.
-    """
+    """Refits rejected readings with a wide prior. If they agree with the model, the plant has moved."""
 
     def __init__(self, plant: Plant, rows: SampleRows, ladder: Ladder, health: SensorHealth) -> None:
         self._plant, self._rows, self._ladder, self._health = plant, rows, ladder, health
@@ -77,9 +74,7 @@ class LockoutGuard:
         return refit
 
     def _evidence(self, solved: SolvedWindow, readings: int, share: float) -> Floats | None:
-        """The latest samples, if more than this share of their sensors was locked out for so
-        many readings.
-        """
+        """The latest samples, if over this share of their sensors was locked out for so many readings."""
         locked = self._health.streaks >= readings
         if not locked.any():
             return None

@@ -14,9 +14,7 @@ from kkt.compiled import Floats, kernel
 
 
 class Smoother:
-    """`solved` is the solution of `window`, or None if there is none. The others exist from
-    the first sample.
-    """
+    """`solved` is the solution of `window`, if there is one. These exist from the first sample on:"""
 
     window: Window
     guess: Guess

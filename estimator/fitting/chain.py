@@ -28,9 +28,7 @@ from plant_models.records import Parameter, State
 
 
 class Mesh(NamedTuple):
-    """Each stage's experiment, its sample there (-1 for the opening), and its place in that sample's
-    interval.
-    """
+    """Each stage's experiment, its sample there (-1 for the opening), and its place in that interval."""
 
     experiments: Indices
     samples: Indices

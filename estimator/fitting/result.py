@@ -11,9 +11,7 @@ from kkt.compiled import Floats
 
 
 class FittedParameter(NamedTuple):
-    """`low` and `high` are its 95 % interval, within its bounds. If the data leave it open,
-    `sd` is infinite.
-    """
+    """With its 95 % interval, within its bounds. If the data leave it open, `sd` is infinite."""
 
     value: float
     sd: float

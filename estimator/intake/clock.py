@@ -39,13 +39,15 @@ class Clock(NamedTuple):
             raise SampleError(
                 f"time {label} is too large to resolve one sample_time. Count from a later origin."
             )
-        index = bisect.bisect_left(times, time - tolerance)
-        merges = index < len(times) and times[index] <= time + tolerance
-        restarts = not times or (restart and index == len(times))
+        is_newest = not times or times[-1] < time - tolerance
+        index = len(times) if is_newest else bisect.bisect_left(times, time - tolerance)
+        merges = not is_newest and times[index] <= time + tolerance
+        restarts = not times or (restart and is_newest)
         if restarts:
             times = (time,)
-        elif index == len(times):
-            self._check_gap(time - tolerance, label)
+        elif is_newest:
+            if time - tolerance - times[-1] > settings.max_gap * settings.sample_time:
+                raise self._too_long(time, label)
             times = (*times[-settings.horizon :], time)
         elif merges:
             time, label = times[index], self.newest
@@ -64,23 +66,23 @@ class Clock(NamedTuple):
     def keeping(self, count: int) -> "Clock":
         return self._replace(times=self.times[-count:])
 
-    def _check_gap(self, time: float, label: float | str) -> None:
-        steps = (time - self.times[-1]) / self.settings.sample_time
-        if steps > self.settings.max_gap:
-            raise SampleError(
-                f"time {label} is {steps:.0f} sample times after the newest, {self.newest}, and max_gap is "
-                f'{self.settings.max_gap:g}. If the time is right, send it with "restart": true.',
-                "gap_too_long",
-            )
+    def _too_long(self, time: float, label: float | str) -> SampleError:
+        steps, most = (time - self.times[-1]) / self.settings.sample_time, self.settings.max_gap
+        return SampleError(
+            f"time {label} is {steps:.0f} sample times after the newest, {self.newest}, and max_gap is "
+            f'{most:g}. If the time is right, send it with "restart": true.',
+            "gap_too_long",
+        )
 
     def read(self, given: Time) -> tuple[float, datetime | None, float | str]:
         """Return `t`, the origin of timestamps, and the time as the caller writes it."""
+        if type(given) is float and math.isfinite(given) and not self.origin:
+            return given, None, given
         if given is None:
             time = self.times[-1] + self.settings.sample_time if self.times else 0.0
             return time, self.origin, self._label(time)
         if not isinstance(given, str | datetime):
-            if type(given) is not float or not math.isfinite(given):
-                given = finite_number("time", given, "or an ISO 8601 timestamp")
+            given = finite_number("time", given, "or an ISO 8601 timestamp")
             if self.origin:
                 raise SampleError(f"time is {given}, but the first sample had a timestamp. Send timestamps.")
             return given, None, given

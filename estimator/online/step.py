@@ -71,9 +71,7 @@ class OnlineStep:
         return self._expectation(outlook, _known(time, inputs), True, line)
 
     def answer(self, expected: Expectation, readings: Floats) -> bool:
-        """Fill in the expectation's belief, force and screening. False if they are only fit to
-        start a solve.
-        """
+        """Fill in its belief, force and screening. False if they only serve to start a solve."""
         outlook, known, is_defined, line, response, (values, sds, weights), force, screening = expected
         health, outputs = self._health, self._outputs
         settled = _answer(
@@ -133,8 +131,13 @@ class OnlineStep:
         )
 
 
+@kernel
 def _known(time: float, inputs: Floats) -> Floats:
-    return np.array([[time, *inputs.tolist()]]).repeat(PROBES, axis=0)
+    known = np.full((PROBES, 1 + len(inputs)), time)
+    for probe in range(PROBES):
+        for i, value in enumerate(inputs):
+            known[probe, 1 + i] = value
+    return known
 
 
 @kernel

@@ -73,9 +73,7 @@ class Derivatives(NamedTuple):
         return len(self.pattern.equations) + len(self.pattern.hessian_rows)
 
     def residuals(self, iterate: Floats, data: Floats, out: Floats) -> None:
-        """Fill rows with the gradient and the equations, laid out as an iterate, and the cost in a last
-        column.
-        """
+        """Fill rows with the gradient and the equations, as in an iterate, and then the cost."""
         out.fill(0.0)
         for tape in self.residual_tapes:
             tape.add(iterate, data, out)

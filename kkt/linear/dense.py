@@ -130,6 +130,8 @@ def symmetrise(matrix: Floats) -> None:
 def invert(matrix: Floats) -> bool:
     """Invert in place, exchanging columns to pivot. False if the matrix is singular."""
     size = len(matrix)
+    if size**3 <= _SMALL:
+        return _invert_small(matrix)
     words = np.empty(3 + size, np.int32)
     work = np.empty(32 * size)
     words[0], words[1] = size, len(work)
@@ -139,6 +141,34 @@ def invert(matrix: Floats) -> bool:
         return False
     _dgetri(w, _address(matrix), w, w + 12, _address(work), w + 4, w + 8)
     _keep_alive(words, work)
+    return True
+
+
+@kernel
+def _invert_small(matrix: Floats) -> bool:
+    """Gauss-Jordan. The exchanges are kept as the digits of one number, to save an allocation."""
+    size, exchanges = len(matrix), 0
+    for k in range(size):
+        best = k
+        for j in range(k + 1, size):
+            best = j if abs(matrix[k, j]) > abs(matrix[k, best]) else best
+        pivot, exchanges = matrix[k, best], exchanges * size + best
+        if pivot == 0:
+            return False
+        for i in range(size):
+            matrix[i, k], matrix[i, best] = matrix[i, best], matrix[i, k]
+        matrix[k, k] = 1.0
+        for i in range(size):
+            matrix[i, k] /= pivot
+        for j in range(size):
+            if j != k:
+                share, matrix[k, j] = matrix[k, j], 0.0
+                for i in range(size):
+                    matrix[i, j] -= share * matrix[i, k]
+    for k in range(size - 1, -1, -1):
+        exchanges, best = divmod(exchanges, size)
+        for j in range(size):
+            matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
     return True
 
 

@@ -24,9 +24,7 @@ from kkt.problem import Layout
 
 
 class NewtonSystem:
-    """Span 0 of the reduction is the chain's entry, and span k + 1 is stage k with the link
-    that follows it.
-    """
+    """Span 0 of the reduction is the chain's entry, and span k + 1 is stage k with the link after it."""
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         self._layout, self._linking = layout, layout.free

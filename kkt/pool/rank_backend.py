@@ -26,9 +26,7 @@ from kkt.serial_backend import SerialBackend
 
 
 class RankSystem(NewtonSystem):
-    """A rank reduces its own stages to one span. Then, in each round, every other span joins
-    its neighbour.
-    """
+    """A rank reduces its own stages to one span. Each round then joins the ranks' spans in pairs."""
 
     team: Team
 
