@@ -1,88 +1,82 @@
 """Time the cycle and the update beside the IPOPT baseline:  python -m benchmarks.cycle"""
 
-import resource
-import subprocess
-import sys
-import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from os import environ
 from time import perf_counter
 
 import numpy as np
 
 from benchmarks.ipopt_window import IpoptWindow
-from benchmarks.recording import record
+from benchmarks.recording import Sample, record
 from estimator import Estimator
-from plant_models import load_model
+from plant_models import Simulator, load_model, load_scenario
+from service.simulation import simulate_samples
 
-STEPS = {"cstr": 1000, "column": 100}
-FIRST_ESTIMATE = """
-from estimator import Estimator
-from plant_models import load_model
-Estimator(load_model("cstr")).update(0, {"T_R": 384.0})
-"""
+RUNS = {"cstr": (1200, 50, "two-drifts"), "column": (130, 10, "steps")}  # samples, block, scenario
+
+
+class Timed:
+    """An estimator, its samples, and its times so far."""
+
+    def __init__(self, name: str, loss: str, samples: list[Sample]) -> None:
+        self.estimator, self.samples = Estimator(load_model(name), loss=loss), samples
+        self.updates: list[float] = []
+        self.cycles: list[float] = []
+
+    def step(self, k: int) -> None:
+        started = perf_counter()
+        self.estimator.update(*self.samples[k])
+        answered = perf_counter()
+        self.estimator.prepare()
+        self.cycles.append(perf_counter() - started)
+        self.updates.append(answered - started)
 
 
 def compare(name: str) -> None:
-    model = load_model(name)
-    samples = record(model, STEPS[name])
-    estimator = Estimator(model, loss="least_squares")
-    horizon = estimator.settings.horizon
-    baseline = IpoptWindow(model, horizon)
+    """All take turns in blocks, so that they meet the same machine."""
+    model, (steps, block, scenario) = load_model(name), RUNS[name]
+    clean = record(model, steps)
+    faults = simulate_samples(Simulator(model), load_scenario(scenario, model, 0, steps))
+    plain, robust = Timed(name, "least_squares", clean), Timed(name, "redescending", clean)
+    faulty = Timed(name, "redescending", [(sample.time, sample.values) for sample, _ in faults])
+    horizon, smoother = plain.estimator.settings.horizon, plain.estimator._tracker.smoother
+    baseline, solves, distance = IpoptWindow(model, horizon), [], 0.0
     readings, inputs = (
-        np.array([[values[key] for key in names] for _, values in samples])
+        np.array([[values[key] for key in names] for _, values in clean])
         for names in (model.sensors, model.inputs)
     )
-    updates, cycles, windows = [], [], []
-    for time, values in samples:
-        started = perf_counter()
-        estimator.update(time, values)
-        answered = perf_counter()
-        estimator.prepare()
-        cycles.append(perf_counter() - started)
-        updates.append(answered - started)
-        # The baseline is given the arrival cost for nothing.
-        tracker = estimator._tracker
-        windows.append((tracker.window.arrival, tracker.solved.node_values(-1)[: len(model.states)].copy()))
-
-    solves, iterations, distance = [], [], 0.0
-    for k, ((mean, covariance), ours) in enumerate(windows[horizon:]):
-        information, span = np.linalg.inv(covariance), slice(k, k + horizon + 1)
-        started = perf_counter()
-        theirs = baseline.solve(readings[span], inputs[span], mean, information)
-        solves.append(perf_counter() - started)
-        iterations.append(baseline.statistics()["iter_count"])
-        distance = max(distance, np.abs((theirs[: len(ours)] - ours) / covariance.diagonal() ** 0.5).max())
-
-    print(f"{name}: IPOPT takes {np.median(iterations):g} iterations and agrees to {distance:.0e} sd")
-    for label, seconds in (("IPOPT", solves), ("cycle", cycles[horizon:]), ("update", updates[horizon:])):
-        p50, p99, most = np.percentile(seconds, [50, 99, 100]) * 1e3
-        ratio = np.median(solves) * 1e3 / p50
-        print(f"  {label:7} p50 {p50:9.3f}  p99 {p99:9.3f}  max {most:9.3f} ms  {ratio:7.1f} x")
-
-
-def column_peak_megabytes() -> float:
-    model = load_model("column")
-    estimator = Estimator(model)
-    for sample in record(model, 30):
-        estimator.update(*sample)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def time_starts() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("first start, compiling", "later start"):
-            started = perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", FIRST_ESTIMATE], env=environ | {"NUMBA_CACHE_DIR": cache}, check=True
+    for first in range(0, steps, block):
+        windows = []
+        for k in range(first, first + block):
+            plain.step(k)
+            windows.append(
+                (k, *smoother.window.arrival, smoother.solved.node_values(-1)[: len(model.states)])
             )
-            print(f"{label}: {perf_counter() - started:.1f} s to the reactor's first estimate")
+        for other in (robust, faulty):
+            for k in range(first, first + block):
+                other.step(k)
+        for k, mean, covariance, ours in windows[max(horizon - first, 0) :]:
+            # The baseline is given the arrival cost for nothing.
+            information, span = np.linalg.inv(covariance), slice(k - horizon, k + 1)
+            started = perf_counter()
+            theirs = baseline.solve(readings[span], inputs[span], mean, information)[: len(ours)]
+            solves.append(perf_counter() - started)
+            distance = max(distance, np.abs((theirs - ours) / covariance.diagonal() ** 0.5).max())
+
+    print(f"{name}: IPOPT agrees to {distance:.0e} sd")
+    print(f"  {'ms':32}      mean       p50       p99       max  times faster")
+    rows = {
+        "IPOPT": solves,
+        "cycle, least squares": plain.cycles[horizon:],
+        f"cycle, redescending, {scenario}": faulty.cycles[horizon:],
+        "update, least squares": plain.updates[horizon:],
+        "update, redescending": robust.updates[horizon:],
+    }
+    for label, seconds in rows.items():
+        figures = "".join(
+            f"{1e3 * value:10.3f}" for value in (np.mean(seconds), *np.percentile(seconds, [50, 99, 100]))
+        )
+        print(f"  {label:32}{figures}{np.median(solves) / np.median(seconds):10.1f}")
 
 
 if __name__ == "__main__":
-    time_starts()
-    with ProcessPoolExecutor(1, get_context("spawn")) as alone:
-        print(f"column: peak memory {alone.submit(column_peak_megabytes).result():.0f} MB")
-    for name in STEPS:
+    for name in RUNS:
         compare(name)

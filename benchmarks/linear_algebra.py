@@ -112,10 +112,10 @@ def compare_boundaries(span: np.ndarray) -> float:
 def project(estimator: Estimator, join: float) -> None:
     """The ranks' work divides by stages; the joins, the messages and the caller's own work do not."""
     tracker = estimator._tracker
-    solved, solver = tracker.solved, tracker.solver
+    solved, solver = tracker.smoother.solved, tracker.solver
     problem, start = solved.problem, solved.start.resampled(solved.guess().times)
     shared = milliseconds(lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)))
-    own = milliseconds(lambda: tracker._ladder.solve(solved.window, solved.start, solved.ahead)) - shared
+    own = milliseconds(lambda: tracker.ladder.solve(solved.window, solved.start, solved.ahead)) - shared
     stages, size = len(start), len(problem.entry_mean)
     span, link = (
         3 * size * size * 8,

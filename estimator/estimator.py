@@ -21,7 +21,7 @@ from plant_models import Model
 
 Values = Mapping[str, float | None]
 
-_OPEN_LOOP = "No reading in the window is usable, so this is the model's prediction."
+_OPEN_LOOP = "No reading in the window is usable: each is missing or rejected."
 
 
 class Estimator:

@@ -26,10 +26,11 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
     restoration, stalls_at, contraction = Restoration(backend, seconds), _PATIENCE, _CONTRACTION
     factor(backend)
     search = FilterLineSearch(backend, barrier)
-    step = backend.direction(barrier)
+    step, error = backend.direction(barrier), math.inf
     for iteration in range(1, most_iterations + 1):
         objective, whole = search.merit.objective, _is_whole(step)
-        error, centred = _error(step, objective), whole and step.complementarity <= 10 * barrier
+        last_error, error = error, _error(step, objective)
+        centred = whole and step.complementarity <= 10 * barrier
         if centred and error <= 1 and barrier == FINAL_BARRIER:
             backend.move(1.0, 1.0)
             backend.accept()
@@ -40,7 +41,9 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
         length = 1.0 if may_leap and search.leap() else search.advance(step)
         reusable = length == 1 and whole and error > 1
         settled = centred and step.decrement <= 10 * barrier * (1 + abs(objective))
-        stalls_at += 0 if whole else 0.5  # meeting or leaving a bound is no stall
+        stalls_at += 0.5 * (
+            not whole or error < _SLOWEST * last_error
+        )  # bounds and steady progress are no stall
         if length == 0 or iteration >= stalls_at:
             settled = restoration.restore(barrier)
             if settled and barrier == FINAL_BARRIER:
@@ -50,7 +53,6 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
             barrier = max(FINAL_BARRIER, min(0.1 * barrier, barrier**1.5))
             search, reusable, stalls_at = FilterLineSearch(backend, barrier), False, iteration + _PATIENCE
         step, contraction = _next_step(backend, barrier, objective, error if reusable else 0.0, contraction)
-        stalls_at += 0.5 * (_error(step, objective) < _SLOWEST * error)  # nor is steady progress
     raise SolveError(f"no solution within {most_iterations} iterations")
 
 

@@ -10,6 +10,7 @@ from kkt.backend import Direction, Merit
 from kkt.barrier import add_stiffness, leap, move_inside
 from kkt.compiled import Floats
 from kkt.evaluation.derivatives import Derivatives, structure_of
+from kkt.evaluation.tape import summed
 from kkt.linear.newton_system import NewtonSystem
 from kkt.measures import measure_direction, measure_point, move, weigh_equations
 from kkt.problem import Layout, Problem, SolveError
@@ -21,6 +22,10 @@ class SerialBackend:
     def __init__(self, layout: Layout, derivatives: Derivatives, system: NewtonSystem | None = None) -> None:
         self._layout, self._derivatives = layout, derivatives
         self._structure = structure_of(layout, derivatives.pattern)
+        self._find_residuals, self._find_matrices = (
+            summed(derivatives.residual_tapes),
+            summed(derivatives.matrix_tapes),
+        )
         self.system = system or NewtonSystem(layout, derivatives.pattern)
         self._residuals: Floats
         self._trial_residuals: Floats
@@ -43,7 +48,7 @@ class SerialBackend:
         if not exact:
             point = point.copy()
             point[:, layout.duals : layout.links] = 0.0
-        self._derivatives.matrices(point, self._problem.data, self._values)
+        self._find_matrices(point, self._problem.data, self._values)
         if bounds:
             add_stiffness(self._structure, point, self._stiffness, self._values)
         if regularisation:
@@ -108,7 +113,7 @@ class SerialBackend:
         self._stiffness = np.empty((stages, layout.end - layout.slacks))
 
     def _evaluate(self, point: Floats, barrier: float, residuals: Floats) -> Merit:
-        self._derivatives.residuals(point, self._problem.data, residuals)
+        self._find_residuals(point, self._problem.data, residuals)
         return Merit(
             *measure_point(
                 self._structure, self._problem, self._scale, self._weights, barrier, point, residuals

@@ -36,9 +36,9 @@ class LockoutGuard:
         )
         self._wait, self._patience = 0, 1
 
-    def remember(self, samples: Floats) -> None:
-        """Keep samples that leave the window."""
-        self._past.extend(samples)
+    def remember(self, sample: Floats) -> None:
+        """Keep a sample that leaves the window."""
+        self._past.append(sample)
 
     def memory(self) -> tuple[Floats, Floats]:
         return np.array(self._past), np.array([self._wait, self._patience], float)

@@ -49,7 +49,8 @@ class Smoother:
         """Add a sample to the solved window, and let the oldest leave."""
         assert self.solved is not None
         kept, links = self.solved.latest(self._horizon), self._transcription.columns.links
-        self.guard.remember(self.window.samples[: -len(kept.samples)])
+        if len(self.window.samples) > len(kept.samples):
+            self.guard.remember(self.window.samples[0])
         self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival)
         slopes = self.solved.solution.last_sensitivities
         times, rows = _followed_by(*self.guess, slopes, sample[TIME], values, links, force)

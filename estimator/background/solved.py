@@ -7,7 +7,7 @@ from estimator.background.window import Gaussian, Window
 from estimator.modelling.transcription import START, Columns
 from estimator.online.gains import Watched
 from kkt import Problem, Solution
-from kkt.compiled import Floats, Indices
+from kkt.compiled import Floats, Indices, kernel
 
 
 class Guess(NamedTuple):
@@ -37,12 +37,12 @@ class SolvedWindow(NamedTuple):
 
     def node_values(self, sample: int) -> Floats:
         """A sample's x, z and y."""
-        return self.solution.iterate[self.nodes[sample], : self.columns.y + self.spread.weights.shape[1]]
+        return self.solution.iterate[self.nodes.item(sample), : self.columns.y + self.spread.weights.shape[1]]
 
     def reading_slopes(self, sample: int) -> Floats:
         """A sample's d y / d x."""
         nx = self.columns.z
-        return self.solution.sensitivities[self.nodes[sample], nx : nx + self.spread.weights.shape[1]]
+        return self.solution.sensitivities[self.nodes.item(sample), nx : nx + self.spread.weights.shape[1]]
 
     def latest(self, count: int) -> Window:
         """The newest samples, with the earlier ones marginalised into the arrival cost.
@@ -53,7 +53,15 @@ class SolvedWindow(NamedTuple):
         first = len(self.nodes) - count
         if first <= 0:
             return self.window
-        row, covariance = self.solution.iterate[self.nodes[first]], self.spread.priors[first]
-        nx, links = len(covariance), self.columns.links
-        mean = row[:nx] - covariance.dot(row[links : links + nx])
+        covariance = self.spread.priors[first]
+        mean = _pulled_from(self.solution.iterate[self.nodes.item(first)], self.columns.links, covariance)
         return Window(self.window.samples[first:], Gaussian(mean, covariance))
+
+
+@kernel
+def _pulled_from(row: Floats, links: int, covariance: Floats) -> Floats:
+    mean = row[: len(covariance)].copy()
+    for i in range(len(mean)):
+        for j in range(len(mean)):
+            mean[i] -= covariance[i, j] * row[links + j]
+    return mean

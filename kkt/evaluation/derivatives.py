@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from kkt.compiled import Floats, Indices, kernel
+from kkt.compiled import Indices, kernel
 from kkt.evaluation.tape import CompiledTape, Program, Tape, record
 from kkt.handle import Handle
 from kkt.problem import Layout, Stage, Term
@@ -36,8 +36,8 @@ class Derivatives(NamedTuple):
     """Evaluates the Lagrangian's derivatives for any number of stages."""
 
     pattern: Pattern
-    residual_tapes: list[Tape]
-    matrix_tapes: list[Tape]
+    residual_tapes: list[Tape]  # the gradient and the equations, placed as in an iterate, and then the cost
+    matrix_tapes: list[Tape]  # the values of `pattern`
 
     @classmethod
     def of(cls, stage: Stage) -> "Derivatives":
@@ -71,18 +71,6 @@ class Derivatives(NamedTuple):
     @property
     def nonzeros(self) -> int:
         return len(self.pattern.equations) + len(self.pattern.hessian_rows)
-
-    def residuals(self, iterate: Floats, data: Floats, out: Floats) -> None:
-        """Fill rows with the gradient and the equations, as in an iterate, and then the cost."""
-        out.fill(0.0)
-        for tape in self.residual_tapes:
-            tape.add(iterate, data, out)
-
-    def matrices(self, iterate: Floats, data: Floats, out: Floats) -> None:
-        """Fill rows with the values of `pattern`."""
-        out.fill(0.0)
-        for tape in self.matrix_tapes:
-            tape.add(iterate, data, out)
 
 
 class _Symbols:

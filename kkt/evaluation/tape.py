@@ -3,7 +3,8 @@
 The loop is compiled once for all models, so users need no C compiler.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import casadi
@@ -52,7 +53,7 @@ class CompiledTape:
 
     def add(self, first: Floats, second: Floats, target: Floats) -> None:
         """Add the outputs to `target`, for each point of each row of the two sources."""
-        _run(self._handle, first, second, target)
+        _run_one(self._handle, first, second, target)
 
 
 class InterpretedTape(NamedTuple):
@@ -69,6 +70,20 @@ class InterpretedTape(NamedTuple):
 
 
 Tape = CompiledTape | InterpretedTape
+
+
+def summed(tapes: Sequence[Tape]) -> Callable[[Floats, Floats, Floats], None]:
+    """A function that sets its target to the sum of these tapes' outputs, in one call if all are compiled."""
+    programs = tuple(tape.program for tape in tapes if isinstance(tape, CompiledTape))
+    if len(programs) == len(tapes):
+        return functools.partial(_run_all, _handle_for(programs))
+
+    def one_by_one(first: Floats, second: Floats, target: Floats) -> None:
+        target.fill(0.0)
+        for tape in tapes:
+            tape.add(first, second, target)
+
+    return one_by_one
 
 
 def record(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> Tape:
@@ -137,13 +152,25 @@ _add, _subtract, _multiply, _divide = map(_packed, ("fadd", "fsub", "fmul", "fdi
 
 
 @kernel
-def _handle_for(program: Program) -> Handle[Program]:
-    return Handle(program)
+def _handle_for(programs: Any) -> Handle[Any]:
+    return Handle(programs)
 
 
 @kernel
-def _run(handle: Handle[Program], first: Floats, second: Floats, target: Floats) -> None:
-    code, constants, registers, gather, scatter = handle.contents
+def _run_all(programs: Handle[tuple[Program, ...]], first: Floats, second: Floats, target: Floats) -> None:
+    target.fill(0.0)
+    for program in programs.contents:
+        _run(program, first, second, target)
+
+
+@kernel
+def _run_one(program: Handle[Program], first: Floats, second: Floats, target: Floats) -> None:
+    _run(program.contents, first, second, target)
+
+
+@kernel
+def _run(program: Program, first: Floats, second: Floats, target: Floats) -> None:
+    code, constants, registers, gather, scatter = program
     points = scatter.shape[1]
     total = len(first) * points
     if total == 0:
