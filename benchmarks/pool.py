@@ -12,7 +12,7 @@ from estimator import Estimator
 from plant_models import load_model
 
 HORIZONS = (10, 25, 50, 100)
-TIMED = 30
+TIMED = 40
 
 
 def compare(horizon: int) -> str:

@@ -56,7 +56,11 @@ def receive(link: socket.socket) -> Any:
 def authenticate(link: socket.socket, secret: str, accepting: bool) -> None:
     """Each end proves that it knows the secret, which never crosses the link."""
     link.settimeout(SILENCE_SECONDS)
-    if link.family != socket.AF_UNIX:
+    if (
+        link.family == socket.AF_UNIX
+    ):  # a solution is megabytes, and each full buffer costs a change of process
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**23)
+    else:
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     ours = secrets.token_bytes(_NONCE)
     link.sendall(PROTOCOL + ours)
