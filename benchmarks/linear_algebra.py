@@ -116,10 +116,11 @@ def project(estimator: Estimator, join: float) -> None:
     problem, start = solved.problem, solved.start.resampled(solved.guess().times)
     shared = milliseconds(lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)))
     own = milliseconds(lambda: tracker.ladder.solve(solved.window, solved.start, solved.ahead)) - shared
+    unread = solved.window.settled_stages(solved.nodes)
     stages, size = len(start), len(problem.entry_mean)
     span, link = (
         3 * size * size * 8,
-        2 * start.nbytes + problem.data.nbytes + solved.solution.sensitivities.nbytes,
+        2 * start.nbytes + problem.data.nbytes + solved.solution.sensitivities[len(unread) :].nbytes,
     )
     print(f"Projection for {stages} stages: shared {shared:.0f} ms, caller {own:.0f} ms, join {join:.2f} ms,")
     print(f"  span {span / 1e3:.0f} kB, problem and solution {link / 1e6:.1f} MB")

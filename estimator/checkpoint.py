@@ -28,6 +28,7 @@ class Memory(NamedTuple):
     past_samples: Floats
     lockout_counters: Floats
     step_origin: Floats
+    anchor: Floats = np.empty(0)  # only long windows have one
 
     def to_plain(self) -> dict[str, Any]:
         return {
@@ -42,6 +43,7 @@ class Memory(NamedTuple):
                 *(
                     np.array(plain[name]["values"], float).reshape(plain[name]["shape"])
                     for name in cls._fields
+                    if name in plain or name not in cls._field_defaults
                 )
             )
         except (KeyError, TypeError, ValueError) as error:

@@ -119,14 +119,18 @@ class Tracker:
         window, start = (solved.window, solved.start) if solved else (smoother.window, smoother.guess)
         chain = window.samples, *window.arrival, np.array(solved is not None), *start, *smoother.prior
         sensors = report, self._health.record, *smoother.guard.memory()
-        return Memory(*chain, belief.values, belief.sds, *sensors, np.array(self._mesher.origin))
+        anchor = np.empty(0) if window.anchor is None else window.anchor
+        return Memory(*chain, belief.values, belief.sds, *sensors, np.array(self._mesher.origin), anchor)
 
     def recall(self, memory: Memory) -> None:
         """Carry on from another tracker of the same model, whose settings may differ."""
         smoother, rows = self.smoother, memory.start_rows
         if rows.shape[1] != self._transcription.stage.layout.end:
             rows = np.array([self._transcription.fresh_stage(row) for row in rows])
-        smoother.window = Window(memory.samples, Gaussian(memory.arrival_mean, memory.arrival_covariance))
+        anchor = memory.anchor if memory.anchor.size and len(memory.samples) <= self._horizon + 1 else None
+        smoother.window = Window(
+            memory.samples, Gaussian(memory.arrival_mean, memory.arrival_covariance), anchor
+        )
         smoother.guess = Guess(memory.start_times, rows)
         smoother.prior = Gaussian(memory.prior_values, memory.prior_covariance)
         smoother.guard.recall(memory.past_samples, memory.lockout_counters)

@@ -35,8 +35,13 @@ class Solver:
         self._stage, self._seconds, self._derivatives = stage, seconds, Derivatives.of(stage)
         self._backend = SerialBackend(stage.layout, self._derivatives)
 
-    def solve(self, problem: Problem, start: Floats, strategy: Strategy = "warm") -> Solution:
-        """Solve from `start`, which has a row per stage as in `Layout`. Raises SolveError."""
+    def solve(
+        self, problem: Problem, start: Floats, strategy: Strategy = "warm", unread: range = range(0)
+    ) -> Solution:
+        """Solve from `start`, which has a row per stage as in `Layout`. Raises SolveError.
+
+        The caller will not look at the sensitivities of the `unread` stages, so a pool need not send them.
+        """
         scale = scale_of(self._stage.nominal, start)
         if strategy == "ipopt":
             start = solve_with_ipopt(self._stage, problem, start, scale, self._seconds)

@@ -12,7 +12,14 @@ from estimator.losses import REJECTED_WEIGHT, loss
 from estimator.modelling.transcription import Columns
 from kkt import Problem
 from kkt.compiled import Floats, kernel
-from kkt.linear.dense import cholesky, divide_by_lower, multiply, multiply_by_transpose, transpose_multiply
+from kkt.linear.dense import (
+    cholesky,
+    copy_into,
+    divide_by_lower,
+    multiply,
+    multiply_by_transpose,
+    transpose_multiply,
+)
 
 _NO_VARIANCE = 1e-200  # keeps a known state's factor regular
 
@@ -29,8 +36,17 @@ class Spread(NamedTuple):
 
 @kernel
 def marginalise(
-    columns: Columns, problem: Problem, iterate: Floats, sensitivities: Floats, samples: int
+    columns: Columns,
+    problem: Problem,
+    iterate: Floats,
+    sensitivities: Floats,
+    samples: int,
+    skip: tuple[int, int],
+    anchor: Floats,
 ) -> Spread:
+    """Stages from `skip[0]` up to `skip[1]` give only their weights, and `anchor` is the covariance after
+    them.
+    """
     nx, ny = columns.z, columns.precisions - columns.readings
     priors, weights = np.empty((samples, nx, nx)), np.zeros((samples, ny))
     variances = np.zeros((samples, nx))
@@ -47,6 +63,11 @@ def marginalise(
                 weights[sample, j] = loss(residual, data[at], data[at + ny], data[at + 2 * ny])[1]
                 precisions[j] *= np.sqrt(weights[sample, j])
                 last_used = sample if weights[sample, j] > REJECTED_WEIGHT else last_used
+        if skip[0] <= k < skip[1]:
+            sample += problem.bounded[k]
+            if k + 1 == skip[1]:
+                copy_into(anchor, covariance)
+            continue
         root = posterior_root(covariance, sensitivities[k, nx : nx + ny], precisions)
         if problem.bounded[k]:
             for i in range(nx):

@@ -33,7 +33,8 @@ class Ladder:
         problem, nodes = self._mesher.problem(window, ahead, self.shapes)
         start = guess.resampled(problem.data[:, START])
         try:
-            return self._solved(window, guess, ahead, problem, nodes, self._solver.solve(problem, start))
+            solution = self._solver.solve(problem, start, "warm", window.settled_stages(nodes))
+            return self._solved(window, guess, ahead, problem, nodes, solution)
         except SolveError as error:
             cause = self._explain(error)
         return self._solved(
@@ -111,7 +112,19 @@ class Ladder:
         self, window: Window, guess: Guess, ahead: float, problem: Problem, nodes: Indices, solution: Solution
     ) -> SolvedWindow:
         columns = self._transcription.columns
-        spread = marginalise(columns, problem, solution.iterate, solution.sensitivities, len(nodes))
+        skip, anchor = (
+            window.settled_stages(nodes),
+            problem.entry_covariance if window.anchor is None else window.anchor,
+        )
+        spread = marginalise(
+            columns,
+            problem,
+            solution.iterate,
+            solution.sensitivities,
+            len(nodes),
+            (skip.start, skip.stop),
+            anchor,
+        )
         first = max(len(nodes) - self._horizon, 0)
         covariance = self._solver.hold(nodes.item(first), spread.priors[first])
         watched = self._watcher.watch(nodes[first:], solution, spread.variances[first:])

@@ -6,7 +6,7 @@ from estimator.background.escape import escape_bounds
 from estimator.background.ladder import Ladder, log
 from estimator.background.lockout import LockoutGuard
 from estimator.background.solved import Guess, SolvedWindow
-from estimator.background.window import Gaussian, Window
+from estimator.background.window import RECENT, Gaussian, Window
 from estimator.intake.samples import TIME, UNUSED, SampleRows
 from estimator.modelling.transcription import Transcription
 from kkt import SolveError
@@ -51,7 +51,8 @@ class Smoother:
         kept, links = self.solved.latest(self._horizon), self._transcription.columns.links
         if len(self.window.samples) > len(kept.samples):
             self.guard.remember(self.window.samples[0])
-        self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival)
+        anchor = self.solved.spread.priors[1 - RECENT].copy() if len(kept.samples) > RECENT + 1 else None
+        self.window = Window(np.concatenate((kept.samples, sample[None])), kept.arrival, anchor)
         slopes = self.solved.solution.last_sensitivities
         times, rows = _followed_by(*self.guess, slopes, sample[TIME], values, links, force)
         self.guess, self.prior, self.solved = Guess(times, rows), prior, None

@@ -52,7 +52,7 @@ class SolvedWindow(NamedTuple):
         """
         first = len(self.nodes) - count
         if first <= 0:
-            return self.window
+            return self.window if self.window.anchor is None else Window(*self.window[:2])
         covariance = self.spread.priors[first]
         mean = _pulled_from(self.solution.iterate[self.nodes.item(first)], self.columns.links, covariance)
         return Window(self.window.samples[first:], Gaussian(mean, covariance))

@@ -15,6 +15,7 @@ from estimator.settings import Settings
 from kkt import Problem
 from kkt.compiled import Floats, Indices, kernel
 
+RECENT = 11
 JITTER = 0.05  # of an element's length: the most by which it stretches before another is added
 
 
@@ -26,6 +27,13 @@ class Gaussian(NamedTuple):
 class Window(NamedTuple):
     samples: Floats
     arrival: Gaussian  # the first sample's state, from all earlier readings
+    # In a long window, the last solve's prior covariance of the first of the RECENT samples. Error bars start
+    # from it, since one more reading hardly changes the linearisation of so much older ones.
+    anchor: Floats | None = None
+
+    def settled_stages(self, nodes: Indices) -> range:
+        """Those that the anchor stands in for."""
+        return range(0) if self.anchor is None else range(nodes.item(2), nodes.item(-RECENT))
 
 
 class Mesher:

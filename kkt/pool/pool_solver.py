@@ -40,23 +40,24 @@ class PoolSolver(Solver):
     def backend_name(self) -> str:  # type: ignore[override]
         return "pool" if self._suits and self._pool.epoch else "serial"
 
-    def solve(self, problem: Problem, start: Floats, strategy: Strategy = "warm") -> Solution:
+    def solve(
+        self, problem: Problem, start: Floats, strategy: Strategy = "warm", unread: range = range(0)
+    ) -> Solution:
         self._unrepeated = []
         if self._suits and strategy != "ipopt":
             with contextlib.suppress(_PoolDown):
                 self._open()
                 scale = scale_of(self._stage.nominal, start)
                 iterates, sensitivities, last, objectives, iterations = zip(
-                    *self._ask("solve", problem, start, scale, strategy, self._seconds), strict=True
+                    *self._ask(
+                        "solve", problem, start, (unread.start, unread.stop), scale, strategy, self._seconds
+                    ),
+                    strict=True,
                 )
                 self._unrepeated.append(lambda: Solver.solve(self, problem, start, strategy))
-                return Solution(
-                    np.concatenate(iterates),
-                    np.concatenate(sensitivities),
-                    last[-1],
-                    objectives[0],
-                    iterations[0],
-                )
+                every = np.empty((len(start), *sensitivities[0].shape[1:]))
+                every[np.delete(np.arange(len(start)), unread)] = np.concatenate(sensitivities)
+                return Solution(np.concatenate(iterates), every, last[-1], objectives[0], iterations[0])
         return super().solve(problem, start, strategy)
 
     def hold(self, first: int, entry_covariance: Floats) -> Floats:

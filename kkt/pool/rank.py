@@ -73,13 +73,25 @@ class Rank:
     def _close(self, link: int) -> None:
         self._backends.pop(link, None)
 
-    def _solve(self, link: int, ranks: int, offset: int, problem: list[Any], *arguments: Any) -> Any:
+    def _solve(
+        self,
+        link: int,
+        ranks: int,
+        offset: int,
+        problem: list[Any],
+        start: Floats,
+        unread: list[int],
+        *arguments: Any,
+    ) -> Any:
         backend = self._backends[link]
         backend.system.team, backend.offset = self._teams[ranks], offset
         backend.system.team.begin()
-        solution = solve_on(backend, Problem(*problem), *arguments)
-        is_last = self.world.rank == ranks - 1
-        return solution if is_last else solution._replace(last_sensitivities=np.empty(0))
+        solution = solve_on(backend, Problem(*problem), start, *arguments)
+        stages = offset + np.arange(len(start))
+        return solution._replace(
+            sensitivities=solution.sensitivities[(stages < unread[0]) | (stages >= unread[1])],
+            last_sensitivities=solution.last_sensitivities if self.world.rank == ranks - 1 else np.empty(0),
+        )
 
     def _hold(self, link: int, first: int, entry_covariance: Floats) -> Floats | None:
         self._backends[link].system.team.begin()

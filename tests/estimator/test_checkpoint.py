@@ -24,12 +24,12 @@ def eventful_stream():
         )
 
 
-@pytest.mark.parametrize("method", ["advanced", "full"])
-def test_an_estimator_restored_at_any_point_gives_the_same_numbers(method):
+@pytest.mark.parametrize(("method", "horizon"), [("advanced", 4), ("full", 4), ("advanced", 20)])
+def test_an_estimator_restored_at_any_point_gives_the_same_numbers(method, horizon):
     model = scalar("log(u)", state={"process_sd": 0.002})
-    unbroken, checkpoint = Estimator(model, method=method), None
+    unbroken, checkpoint = Estimator(model, method=method, horizon=horizon), None
     for sample in eventful_stream():
-        restored = Estimator(model, method=method)
+        restored = Estimator(model, method=method, horizon=horizon)
         restored.restore(json.loads(json.dumps(checkpoint or restored.checkpoint(), allow_nan=False)))
         assert not checkpoint or answers(restored.estimate) == answers(unbroken.estimate)
         assert answers(restored.update(*sample)) == answers(unbroken.update(*sample))
@@ -56,8 +56,8 @@ def test_changing_the_horizon_method_or_mesh_keeps_the_kalman_answer():
     plant = PLANTS["two states"]
     samples, estimator = plant.stream(0.5 * np.arange(40), seed=0), Estimator(plant.model())
     changes = {
-        0: {"horizon": 6},
-        12: {"horizon": 2},
+        0: {"horizon": 16},
+        18: {"horizon": 2},
         20: {"collocation_points": 4, "elements": 2},
         30: {"method": "full"},
     }

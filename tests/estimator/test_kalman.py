@@ -34,7 +34,7 @@ def test_gaps_and_missing_values_keep_the_kalman_answer(name, method):
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(seed=st.integers(0, 10**6), method=st.sampled_from(METHODS), horizon=st.integers(3, 8))
+@given(seed=st.integers(0, 10**6), method=st.sampled_from(METHODS), horizon=st.sampled_from([3, 5, 8, 16]))
 def test_an_untidy_stream_ends_at_the_kalman_answer_for_the_ordered_one(seed, method, horizon):
     plant, random = PLANTS["two states"], np.random.default_rng(seed)
     samples = plant.stream(np.cumsum(random.uniform(0.05, 2, 25)), seed, present=0.7)

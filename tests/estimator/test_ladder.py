@@ -13,11 +13,11 @@ def run_with_failures(monkeypatch, broken, method):
     """The solve that takes in sample 8 fails under the `broken` strategies. Return estimates 8 to 11."""
     model, solve, tried = load_model("cstr"), Solver.solve, []
 
-    def failing(self, problem, start, strategy="warm"):
+    def failing(self, problem, start, strategy="warm", *more):
         tried.append(strategy)
         if strategy in broken and tried.count(strategy) == 1:
             raise SolveError("is not finite", 3)
-        return solve(self, problem, start, strategy)
+        return solve(self, problem, start, strategy, *more)
 
     estimator, estimates = Estimator(model, method=method, loss="fair"), []
     for k, sample in enumerate(simulate(model, 12, F=100)):

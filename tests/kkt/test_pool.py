@@ -153,3 +153,12 @@ def test_without_mpiexec_the_estimator_says_so_and_works_in_process(monkeypatch,
     assert "mpiexec was not found" in caplog.text
     with pytest.raises(SettingsError, match="workers is -1"):
         Estimator(load_model("cstr"), workers=-1)
+
+
+def test_a_long_window_on_the_pool_equals_the_serial_one():
+    model = load_model("cstr")
+    serial = Estimator(model, horizon=25, elements=2)
+    with Estimator(model, horizon=25, elements=2, workers=2) as pooled:
+        for sample in simulate(model, 35, F=100):
+            assert_same(pooled.update(*sample), serial.update(*sample))
+        assert pooled.backend == "pool"
