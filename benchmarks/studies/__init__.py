@@ -1,0 +1,1 @@
+"""The papers' studies, each solved by asmhe and by IPOPT."""
