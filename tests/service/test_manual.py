@@ -99,7 +99,12 @@ def test_the_other_pages_run_in_turn_against_one_service(start, clone):
 
 def test_every_toml_example_is_a_model_that_runs_or_a_bridge_to_the_heater(tmp_path):
     texts = [code for page in PAGES for language, code in blocks(page) if language == "toml"]
-    texts += [path.read_text(encoding="utf-8") for path in (ROOT / "examples").rglob("*.toml")]
+    # A folder with a README.md or a model.toml is a study, which tests/studies runs.
+    studies = {
+        path.parent for name in ("README.md", "model.toml") for path in ROOT.glob(f"examples/*/{name}")
+    }
+    files = [path for path in (ROOT / "examples").rglob("*.toml") if path.parent not in studies]
+    texts += [path.read_text(encoding="utf-8") for path in files]
     path = tmp_path / "example.toml"
     for text in texts:
         path.write_text(text, encoding="utf-8")
