@@ -51,6 +51,11 @@ def resolve_settings(model: Model, overrides: Mapping[str, object]) -> Settings:
     def place(key: str) -> str:
         return f"setting {key}" if key in overrides else f"{model.source}: estimator.{key}"
 
+    if values.pop("collocation", "radau") != "radau":
+        raise SettingsError(
+            f'{place("collocation")} can only be "radau" in estimation, which needs fast modes damped. '
+            'For "legendre", give the setting to a fit, or put it in [control].'
+        )
     for key, value in values.items():
         if key not in Settings.model_fields and key in model.parameters:
             raise SettingsError(

@@ -18,8 +18,10 @@ _OPTIONS = {
 }
 
 
-def solve_with_ipopt(stage: Stage, problem: Problem, start: Floats, scale: Floats, seconds: float) -> Floats:
-    """Return the primal-dual solution as an iterate."""
+def solve_with_ipopt(
+    stage: Stage, problem: Problem, start: Floats, scale: Floats, seconds: float
+) -> tuple[Floats, int]:
+    """Return the primal-dual solution as an iterate, and the number of iterations."""
     layout = stage.layout
     stages = len(start)
     options = {**_OPTIONS, "ipopt.max_wall_time": seconds}
@@ -40,8 +42,10 @@ def solve_with_ipopt(stage: Stage, problem: Problem, start: Floats, scale: Float
             ubg=0,
         )
         statistics = solver.stats()
+    iterations = statistics["iter_count"]
     if not statistics["success"]:
-        raise SolveError(f"IPOPT ended with {statistics['return_status'].replace('_', ' ').lower()}")
+        ending = statistics["return_status"].replace("_", " ").lower()
+        raise SolveError(f"IPOPT ended with {ending}", iterations=iterations)
 
     variables = result["x"].full()[: lower.size].reshape(lower.shape)
     multipliers = result["lam_x"].full()[: lower.size].reshape(lower.shape)
@@ -51,8 +55,8 @@ def solve_with_ipopt(stage: Stage, problem: Problem, start: Floats, scale: Float
     signed = -layout.bound_signs * (multipliers / scale)[:, layout.bound_variables]
     iterate[:, layout.bound_duals : layout.slacks] = np.maximum(signed, 0.0)
     if not np.isfinite(iterate).all():
-        raise SolveError("IPOPT's solution is not finite")
-    return iterate
+        raise SolveError("IPOPT's solution is not finite", iterations=iterations)
+    return iterate, iterations
 
 
 def _nlp(stage: Stage, problem: Problem, scale: Floats) -> dict[str, casadi.MX]:

@@ -146,6 +146,7 @@ class Solution(NamedTuple):
 class SolveError(Exception):
     """A solve that failed. `equation` is the stage's equation at fault, where one is known."""
 
-    def __init__(self, cause: str, equation: int | None = None) -> None:
+    def __init__(self, cause: str, equation: int | None = None, iterations: int = 0) -> None:
         super().__init__(cause)
         self.equation = equation
+        self.iterations = iterations  # that were spent before it failed

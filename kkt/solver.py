@@ -60,9 +60,11 @@ class Solver:
         The caller will not look at the sensitivities of the `unread` stages, so a pool need not send them.
         """
         scale = scale_of(self.nominal, start)
-        if strategy == "ipopt":
-            start = solve_with_ipopt(self._stage, problem, start, scale, self.seconds)
-        return solve_on(self._backend, problem, start, scale, strategy, self.seconds)
+        if strategy != "ipopt":
+            return solve_on(self._backend, problem, start, scale, strategy, self.seconds)
+        found, iterations = solve_with_ipopt(self._stage, problem, start, scale, self.seconds)
+        solution = solve_on(self._backend, problem, found, scale, strategy, self.seconds)
+        return solution._replace(iterations=iterations)
 
     def hold(self, first: int, entry_covariance: Floats) -> Floats:
         """Factor at the last solution, with the stages before `first` replaced by a covariance.

@@ -21,10 +21,15 @@ from optimal_control.planning.simulation import Track
 from optimal_control.reporting.plan import Plan
 from optimal_control.reporting.readout import Readout
 from plant_models import Model
+from plant_models.control_records import Options
 from plant_models.goal import with_control
 
 _TIME_LIMIT = 600.0  # seconds
-_AGREEMENT = 0.02  # of a state's travel
+_AGREEMENT = 0.02  # of a state's travel, or of the running cost's integral
+_MAGNIFIES = (
+    "Applied without feedback, the plan does not hold to its end: the plant magnifies small errors. "
+    "It was checked one element at a time."
+)
 
 
 def optimize(
@@ -60,29 +65,42 @@ def optimize(
         except SolveError as error:
             failure = Conflicts(planner).explained(situation, error, seconds)
             raise PlanError(f"{model.source}: {failure}", failure.conflicts) from None
-    return _checked(planner, solved, accuracy.doubt())
+    return _checked(planner, solved, accuracy)
 
 
-def _checked(planner: Planner, solved: Solved, doubt: str | None) -> Plan:
+def _checked(planner: Planner, solved: Solved, accuracy: Accuracy) -> Plan:
     """An unstable plant leaves any plan in the end, so it is then simulated one element at a time."""
     readout = Readout(planner.formulation, planner.simulation)
     setting = solved.setting
     rows = solved.solution.iterate
     planned = readout.track(setting, rows)
-    warnings = []
+    doubt, warnings = _judged_mesh(planner.formulation.goal.options, solved, accuracy)
     track, distance = _simulated(planner, solved, planned, None)
-    if not distance <= _AGREEMENT:
+    # If the mesh is too coarse, that may be the cause as well as the plant.
+    if not distance <= _AGREEMENT and accuracy.is_enough:
         track, distance = _simulated(planner, solved, planned, planned)
-        warnings.append(
-            "Applied without feedback, the plan does not hold to its end: the plant magnifies small errors. "
-            "It was checked one element at a time."
-        )
+        if distance <= _AGREEMENT:
+            warnings.append(_MAGNIFIES)
     if not distance <= _AGREEMENT:
-        warnings = []
         how = f"differs from it by {distance:.0%} of a state's travel" if track else "of it failed"
-        doubt = doubt or f"The plan could not be confirmed: a simulation {how}. Lower control.tolerance."
+        remedy = "Lower control.tolerance" if accuracy.is_enough else "Raise control.elements"
+        doubt = doubt or f"The plan could not be confirmed: a simulation {how}. {remedy}."
     plan = readout.plan(setting, rows, solved.sizes, doubt, track)
-    return dataclasses.replace(plan, simulation_error=distance, warnings=plan.warnings + warnings)
+    return dataclasses.replace(
+        plan,
+        iterations=planner.nlp.iterations,
+        solver=solved.solver,
+        simulation_error=distance,
+        warnings=plan.warnings + warnings,
+    )
+
+
+def _judged_mesh(options: Options, solved: Solved, accuracy: Accuracy) -> tuple[str | None, list[str]]:
+    """A doubt, and warnings. A given mesh is left to the simulation, which cannot see a running cost."""
+    shortfall = accuracy.shortfall()
+    if options.refine or shortfall is None or accuracy.cost_error > _AGREEMENT:
+        return accuracy.doubt(), []
+    return solved.fallback, [shortfall]
 
 
 def _simulated(

@@ -10,15 +10,19 @@ from plant_models.records import Bounded, Constraint, Positive, Record
 
 Number = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Scale = Annotated[float, Field(ge=1 / MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Collocation = Literal["radau", "legendre"]
 
 
 class Options(Record):
     horizon: Annotated[int, Field(ge=1, le=5000)] = 20
     interval: Scale | None = None
     shared_intervals: Annotated[int, Field(ge=1)] = 1
+    collocation: Collocation = "radau"
     collocation_points: Annotated[int, Field(ge=1, le=9)] | None = None
     elements: Annotated[int, Field(ge=1, le=100)] = 1
     tolerance: Annotated[float, Field(ge=1e-10, le=1)] = 1e-3
+    refine: bool = True
+    solver: Literal["asmhe", "ipopt"] = "asmhe"
     time_limit: Annotated[float, Field(gt=0, le=86_400)] | None = None
 
 

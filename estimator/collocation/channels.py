@@ -13,6 +13,7 @@ from casadi import SX
 
 from estimator.collocation.signals import FixedSignal, MovingSignal, most_changes
 from plant_models import Model, ModelError
+from plant_models.control_records import Collocation
 from plant_models.dead_times import Delay
 
 _SAME_TIME = 1e-9  # sample times
@@ -26,6 +27,7 @@ class Conditions(NamedTuple):
     points: int = 3  # of collocation
     parameters: Mapping[str, float] = {}  # in place of the model's values
     live: Sequence[str] = ()  # the parameters that have had other values
+    collocation: Collocation = "radau"
 
 
 class Feed(NamedTuple):

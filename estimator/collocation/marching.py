@@ -39,7 +39,7 @@ class Marcher:
         self._nx = plant.nx
         self._moving = plant.moving
         self._can_cut = plant.is_integrated
-        self._order = 2 * len(transcription.radau.points)  # of one piece's error
+        self._order = transcription.scheme.order + 1  # of one piece's error
         self._exact = np.zeros((plant.nx, plant.nx))
         self._correlations = plant.process_correlation[None]
 

@@ -1,13 +1,16 @@
 """One element of collocation as a stage of the NLP."""
 
+from collections.abc import Iterator
+
 import casadi
 import numpy as np
 from casadi import SX
 
 from estimator.collocation.plant import Plant
-from estimator.collocation.radau import Radau
+from estimator.collocation.scheme import Scheme
 from kkt import Defect, Stage, Term
 from kkt.kernels import Floats, Indices
+from plant_models.control_records import Collocation
 
 # Columns of a stage's data.
 START = 0
@@ -28,37 +31,40 @@ class Transcription:
         data       | t | h | u | each point's c and row of D | the defect's constants |
 
     Impulses act between the node and the polynomials, which then start from x after them.
-    X_p leaves for the next stage. A discrete model has one X, its update, and a model with no states has only
-    the node. The sensors' model values y are variables of their own, so that a cost can be a plain sum over
-    them. All that changes from sample to sample is data. A solution's sensitivities are those of X_p, then
-    of y, then of z if it has a bound.
+    If t + h is not a point, one more X and Z follow: the polynomials' end, and the algebraics that suit it.
+    The last X leaves for the next stage. A discrete model has one X, its update, and a model with no states
+    has only the node. The sensors' model values y are variables of their own, so that a cost can be a plain
+    sum over them. All that changes from sample to sample is data. A solution's sensitivities are those of the
+    last X, then of y, then of z if it has a bound.
     """
 
-    def __init__(self, plant: Plant, points: int) -> None:
+    def __init__(self, plant: Plant, points: int, collocation: Collocation = "radau") -> None:
         self.plant = plant
-        self.radau = Radau(points if plant.is_integrated else 1)
-        points = len(self.radau.points)
+        self.scheme = Scheme(points, collocation) if plant.is_integrated else Scheme(1, "radau")
+        points = len(self.scheme.points)
+        later_nodes = len(self.scheme.nodes) - 1
         nx = plant.nx
         moving = plant.moving
         self.node_size = nx + plant.nz + plant.ny
         algebraics = np.arange(nx, nx + plant.nz)
         at_node = np.r_[:moving, algebraics] if plant.is_integrated else np.arange(moving)
-        self._inner = self.node_size + np.arange(points * len(at_node)).reshape(points, -1)
+        self._inner = self.node_size + np.arange(later_nodes * len(at_node)).reshape(later_nodes, -1)
         self._known = np.arange(INPUTS + plant.nu)
 
-        differentiation = self.radau.weights(self.radau.points, derivative=1)[:, 1:]
+        differentiation = self.scheme.rise_weights(self.scheme.points, derivative=1)
         self.inside = _INSIDE if plant.time_switches.numel() else 0.0
-        places = self.radau.points * (1 - self.inside)
+        places = self.scheme.points * (1 - self.inside)
         constants = np.array([[places[j], *np.roll(differentiation[j], -j)] for j in range(points)])
         self.blank_data = np.r_[np.zeros(len(self._known)), constants.ravel()]
 
-        # Where the variables are: a row for the node and for each point, of the states and algebraics.
+        # Where the variables are: a row for each of the scheme's nodes, of the states and algebraics.
         self.polynomials = np.vstack([at_node, self._inner])
         last_algebraics = self._inner[-1, moving:] if plant.is_integrated else algebraics
         self.end_values = np.r_[self._inner[-1, :moving], moving:nx, last_algebraics]  # x and z at t + h
         # For each variable, the node's variable of which it is a later value.
-        self.copies = np.r_[: self.node_size, np.tile(at_node, points)]
+        self.copies = np.r_[: self.node_size, np.tile(at_node, later_nodes)]
 
+        terms, self.term_shares = zip(*self._terms(), strict=True)
         defect = self._defect() if plant.is_integrated else None
 
         # Bounds hold at the samples. Between them, they hold only where they pick an equation's root.
@@ -68,7 +74,7 @@ class Transcription:
         self.stage = Stage(
             linking=nx,
             free=0,
-            terms=self._terms(),
+            terms=terms,
             exit=self.end_values[:nx],
             lower=np.where(limited, plant.lower.take(self.copies, mode="clip"), -np.inf),
             upper=np.where(limited, plant.upper.take(self.copies, mode="clip"), np.inf),
@@ -91,8 +97,8 @@ class Transcription:
     def part_of(self, rows: Floats, start: float, end: float) -> Floats:
         """Rows for that part of each element, on the same polynomials."""
         parts = rows.copy()
-        places = start + (end - start) * self.radau.nodes
-        parts[:, self.polynomials] = self.radau.weights(places) @ rows[:, self.polynomials]
+        places = start + (end - start) * self.scheme.nodes
+        parts[:, self.polynomials] = self.scheme.weights(places) @ rows[:, self.polynomials]
         return parts
 
     def equation_place(self, equation: int) -> str:
@@ -100,10 +106,15 @@ class Transcription:
         at_points = [*places.rates, *places.residuals] * len(self._inner)
         return [*places.residuals, *places.readings, *at_points][equation]
 
-    def _terms(self) -> tuple[Term, ...]:
-        if not self.plant.moving:
-            return (self._node(),)
-        return self._node(), self._collocation() if self.plant.is_integrated else self._update()
+    def _terms(self) -> Iterator[tuple[Term, Floats]]:
+        """Each with the shares of the element at which it sees the model."""
+        yield self._node(), np.zeros(1)
+        if self.plant.is_integrated:
+            yield self._collocation(), self.scheme.points
+        elif self.plant.moving:
+            yield self._update(), np.zeros(1)
+        if not self.scheme.ends_at_a_point:
+            yield self._end(), np.ones(1)
 
     def _term(
         self, variables: list[SX], data: list[SX], equations: SX, columns: Indices, defined: Indices
@@ -130,7 +141,7 @@ class Transcription:
             return node
         moving = self.plant.moving
         states = self._after_impulses(known, casadi.vertcat(node[:moving], parameters), node[moving:, 0])
-        extrapolation = np.linalg.inv(np.vander(self.radau.points, increasing=True))[0]
+        extrapolation = np.linalg.inv(np.vander(self.scheme.points, increasing=True))[0]
         has_jumped = casadi.norm_1(states - node[:moving]) > 0
         algebraics = casadi.if_else(has_jumped, polynomials[moving:, 1:] @ extrapolation, node[moving:, 0])
         return casadi.vertcat(states, algebraics)
@@ -161,7 +172,7 @@ class Transcription:
         """How far the polynomials miss the model between the points. Its constants are added to the data."""
         plant = self.plant
         moving = plant.moving
-        points = len(self._inner)
+        points = len(self.scheme.points)
         parameters = plant.symbols.x[moving:, 0]
         polynomials = SX.sym("polynomials", self.polynomials.shape[1], points + 1)
         known = SX.sym("known", len(self._known))
@@ -189,13 +200,13 @@ class Transcription:
             [casadi.vec(defect @ projection.T), SX(0)],
         )
 
-        places, shares = self.radau.defect_quadrature()
+        places, shares = self.scheme.defect_quadrature()
         constants = np.column_stack(
             [
-                np.maximum(places, self.inside),
-                self.radau.weights(places)[:, 1:],
-                self.radau.weights(places, derivative=1)[:, 1:],
-                2 * points * shares,  # With this factor the estimate is exact for very fast modes.
+                places.clip(self.inside, 1 - self.inside),
+                self.scheme.rise_weights(places),
+                self.scheme.rise_weights(places, derivative=1),
+                shares,
             ]
         )
         numbers = len(self.blank_data) + np.arange(constants.size).reshape(constants.shape)
@@ -203,17 +214,19 @@ class Transcription:
         each = (len(places), 1)
         term = Term(
             function,
-            variables=np.tile(np.r_[moving : plant.nx, self.polynomials.ravel()], each),
+            variables=np.tile(np.r_[moving : plant.nx, self.polynomials[: points + 1].ravel()], each),
             data=np.hstack([np.tile(self._known, each), numbers]),
-            equations=np.tile(self._inner.ravel() - plant.nx, each),
+            equations=np.tile(self._inner[:points].ravel() - plant.nx, each),
         )
-        return Defect(term, forced=self._inner[:, :moving] - plant.nx)
+        # Where fast modes are not damped, only the end's own equation is forced, which changes nothing.
+        forced = self._inner if self.scheme.ends_at_a_point else self._inner[-1:]
+        return Defect(term, forced[:, :moving] - plant.nx)
 
     def _collocation(self) -> Term:
         """One point's equations. It sees the points in rotation, its own first."""
         plant = self.plant
         moving = plant.moving
-        points = len(self._inner)
+        points = len(self.scheme.points)
         x = plant.symbols.x
         z = plant.symbols.z
         states = SX.sym("X", moving, points)
@@ -229,12 +242,33 @@ class Transcription:
         columns = [
             np.r_[
                 : plant.nx + node_z.numel(),
-                np.roll(self._inner[:, :moving], -j, axis=0).ravel(),
+                np.roll(self._inner[:points, :moving], -j, axis=0).ravel(),
                 self._inner[j, moving:],
             ]
             for j in range(points)
         ]
         variables = [x, node_z, casadi.vec(states), z]
         return self._term(
-            variables, [known, place, differentiation], equations, np.array(columns), self._inner
+            variables, [known, place, differentiation], equations, np.array(columns), self._inner[:points]
         )
+
+    def _end(self) -> Term:
+        """The equations at t + h, where that is not a point."""
+        plant = self.plant
+        moving = plant.moving
+        points = len(self.scheme.points)
+        x = plant.symbols.x
+        z = plant.symbols.z
+        states = SX.sym("X", moving, points)
+        end = SX.sym("end", moving)
+        known = SX.sym("known", len(self._known))
+
+        node_z = SX.sym("z", plant.nz if plant.after_impulses else 0)
+        first = self._after_impulses(known, x, node_z)
+        rise = (states - casadi.repmat(first, 1, points)) @ self.scheme.rise_weights(1.0)
+        time = known[START] + (1 - self.inside) * known[LENGTH]
+        model = plant.evaluate(time, casadi.vertcat(end, x[moving:, 0]), z, self._channels(known))
+        equations = casadi.vertcat(end - first - rise, model.residuals)
+        columns = np.r_[: plant.nx + node_z.numel(), self._inner[:points, :moving].ravel(), self._inner[-1]]
+        variables = [x, node_z, casadi.vec(states), end, z]
+        return self._term(variables, [known], equations, columns[None], self._inner[-1:])

@@ -76,7 +76,7 @@ class Chain:
         self.plant = plant
         self.experiments = experiments
         self.mesher = mesher
-        self.transcription = Transcription(plant, plant.conditions.points)
+        self.transcription = Transcription(plant, plant.conditions.points, plant.conditions.collocation)
         self.rows = SampleRows(plant)
         self.limits = Limits(plant)
         cost = ReadingCost(self.transcription)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from estimator.sensors.losses import same_loss
 from estimator.settings import Settings, resolve_settings, sensor_losses
 from estimator.workers import Workers
 from plant_models import Model, ModelError
+from plant_models.control_records import Collocation
 from plant_models.suggestions import did_you_mean
 
 _MOST_STARTS = 10_000
@@ -42,6 +43,7 @@ _SETTINGS = (
     "sensor_sd",
     "process_sd",
     "sample_time",
+    "collocation",
     "collocation_points",
     "time_limit",
     "parameters",
@@ -51,6 +53,7 @@ _SETTINGS = (
 
 class _Asked(NamedTuple):
     has_loss: bool
+    collocation: Collocation
     process_noise: bool = False
     tune_noise: bool = False
 
@@ -97,11 +100,17 @@ def fit(
     if sample_time is None:
         resolved = resolved.model_copy(update={"sample_time": _usual_interval(fitting)})
 
-    asked = _Asked("loss" in settings, bool(settings.get("process_noise")), tune_noise)
+    asked = _Asked(
+        "loss" in settings, _collocation(settings), bool(settings.get("process_noise")), tune_noise
+    )
     # A wild trial point may overflow. It is then rejected for not being finite.
     with closing(Workers(workers)) as ranks, np.errstate(over="ignore"):
         study = _study(model, resolved, asked, fitting, ranks)
-        check = _study(model, resolved, _Asked(asked.has_loss), checking, ranks) if checking else None
+        check = (
+            _study(model, resolved, _Asked(asked.has_loss, asked.collocation), checking, ranks)
+            if checking
+            else None
+        )
         search = Search(Calibration(study, progress))
         search.run(starts)
         while True:
@@ -142,9 +151,17 @@ def _resolve(model: Model, settings: Mapping[str, object]) -> Settings:
     defaults = {"loss": "least_squares", "time_limit": 3600.0}
     if not (model.discrete or "sample_time" in model.settings):
         defaults["sample_time"] = 1.0  # until the data are read
-    return resolve_settings(
-        model, {key: value for key, value in {**defaults, **settings}.items() if key != "process_noise"}
-    )
+    shared = {key: value for key, value in settings.items() if key not in ("process_noise", "collocation")}
+    return resolve_settings(model, defaults | shared)
+
+
+def _collocation(settings: Mapping[str, object]) -> Collocation:
+    given = settings.get("collocation", "radau")
+    kinds: tuple[Collocation, ...] = get_args(Collocation)
+    for kind in kinds:
+        if given == kind:
+            return kind
+    raise SettingsError(f'setting collocation is {given!r}. Give "radau" or "legendre".')
 
 
 def _check_correlations(model: Model) -> None:
@@ -170,7 +187,9 @@ def _study(
     is_disturbed = asked.process_noise or asked.tune_noise
     process_sds = settings.process_sd if is_disturbed else dict.fromkeys(model.states, 0.0)
     interval = settings.sample_time if model.discrete else min(settings.sample_time, _usual_interval(timed))
-    conditions = Conditions(interval, settings.collocation_points, settings.parameters)
+    conditions = Conditions(
+        interval, settings.collocation_points, settings.parameters, collocation=asked.collocation
+    )
     plant = Plant(model, unstated | settings.sensor_sd, process_sds, conditions)
     experiments = [read_experiment(plant, name, samples) for name, samples in timed.items()]
     span = sum(np.ptp(experiment.times) for experiment in experiments)

@@ -86,7 +86,12 @@ class Paths:
         """The same path, unless an element's error is over that many tolerances."""
         for _ in range(_MOST_HALVINGS if self.can_cut else 0):
             errors = self._errors(path, assumed)
-            if errors.max() <= allowed or not self.has_room(path):
+            if errors.max() <= allowed:
+                break
+            if not self.has_room(path):
+                # A transient that is neither followed nor damped spoils all later readings.
+                if errors.max() > ROUGH and not self._chain.transcription.scheme.ends_at_a_point:
+                    raise SolveError('the mesh cannot follow the plant, which may need collocation = "radau"')
                 break
             # Those near the tolerance go too, or each small step would need a new mesh.
             path = self.halved(path, ~(errors < 0.25), assumed)

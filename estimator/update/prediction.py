@@ -88,7 +88,7 @@ class Predictor:
         self._end_values = transcription.end_values
         self._states = transcription.polynomials[:, : transcription.plant.moving].copy()
         # Taylor's first two coefficients at the element's end, as weights on the polynomial's values.
-        self._taylor = np.array([transcription.radau.weights(1.0, order) / order for order in (1, 2)])
+        self._taylor = np.array([transcription.scheme.weights(1.0, order) / order for order in (1, 2)])
 
     def predict(self, solved: SolvedWindow) -> Prediction:
         row = solved.solution.iterate[-1]

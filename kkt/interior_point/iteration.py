@@ -36,34 +36,39 @@ def minimise(backend: Backend, barrier: float, most_iterations: int, seconds: fl
     restoration = Restoration(backend, seconds)
     stall = StallWatch(backend.has_free_variables)
     step = backend.direction(barrier)
-    for iteration in range(1, most_iterations + 1):
-        objective = search.merit.objective
-        error = error_of(step, objective)
-        if is_optimal(step, error, barrier):
-            backend.move(1.0, 1.0)
-            backend.accept()
-            return Minimum(objective, iteration, is_stationary=True)
-        step.check_time(seconds)
+    iteration = 0
+    try:
+        for iteration in range(1, most_iterations + 1):
+            objective = search.merit.objective
+            error = error_of(step, objective)
+            if is_optimal(step, error, barrier):
+                backend.move(1.0, 1.0)
+                backend.accept()
+                return Minimum(objective, iteration, is_stationary=True)
+            step.check_time(seconds)
 
-        if may_change_active_set(step, barrier, iteration) and search.change_active_set():
-            length = 1.0
-        else:
-            length = search.advance(step)
+            if may_change_active_set(step, barrier, iteration) and search.change_active_set():
+                length = 1.0
+            else:
+                length = search.advance(step)
 
-        solved = barrier_problem_is_solved(step, objective, barrier)
-        stuck = stall.has_stalled(iteration, step, error) or length == 0
-        if stuck:
-            solved = restoration.restore(barrier)
-            if solved and barrier == FINAL_BARRIER:
-                return Minimum(restoration.objective, iteration, is_stationary=False)
+            solved = barrier_problem_is_solved(step, objective, barrier)
+            stuck = stall.has_stalled(iteration, step, error) or length == 0
+            if stuck:
+                solved = restoration.restore(barrier)
+                if solved and barrier == FINAL_BARRIER:
+                    return Minimum(restoration.objective, iteration, is_stationary=False)
 
-        lowers_barrier = solved and barrier > FINAL_BARRIER
-        if lowers_barrier:
-            barrier = next_barrier(barrier)
-        if stuck or lowers_barrier:
-            search = FilterLineSearch(backend, barrier)
-            stall.restart(iteration)
-            step = newton.with_new_factor(barrier)
-        else:
-            step = newton.after(step, error, length, objective, barrier)
-    raise SolveError(f"no solution within {most_iterations} iterations")
+            lowers_barrier = solved and barrier > FINAL_BARRIER
+            if lowers_barrier:
+                barrier = next_barrier(barrier)
+            if stuck or lowers_barrier:
+                search = FilterLineSearch(backend, barrier)
+                stall.restart(iteration)
+                step = newton.with_new_factor(barrier)
+            else:
+                step = newton.after(step, error, length, objective, barrier)
+    except SolveError as failure:
+        failure.iterations = iteration
+        raise
+    raise SolveError(f"no solution within {most_iterations} iterations", iterations=most_iterations)

@@ -62,7 +62,7 @@ class Rank:
         try:
             return None, getattr(self, f"_{operation}")(link, *arguments)
         except SolveError as error:
-            return (str(error), error.equation), None
+            return (str(error), error.equation, error.iterations), None
 
     def _open(self, link: int, layout: list[Any], pattern: list[Any], tapes: list[Any]) -> list[int]:
         kinds: list[list[Tape]] = [[CompiledTape(Program(*program)) for program in kind] for kind in tapes]

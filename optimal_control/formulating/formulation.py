@@ -6,8 +6,9 @@
                     +  sum over moves of (move / move_scale)^2
                     +  sum over intervals of the mean of (a soft limit's excess / soft_scale)^2
 
-Bounds and limits hold at every collocation point. The scenarios follow each other in one chain, and each
-restarts the states. A stage has no equations to spare, so an equality is a cost: see `planning/nlp.py`.
+Bounds and limits hold at every collocation point, and hard inequalities at each element's end too. The
+scenarios follow each other in one chain, and each restarts the states. A stage has no equations to spare, so
+an equality is a cost: see `planning/nlp.py`.
 """
 
 import casadi
@@ -30,8 +31,8 @@ class Formulation:
         self.steered = steered
         self.goal = goal
         self.timing = timing
-        self.transcription = transcription = Transcription(steered.plant, points)
-        self.stores = stores_for(steered, goal, timing, transcription.radau)
+        self.transcription = transcription = Transcription(steered.plant, points, goal.options.collocation)
+        self.stores = stores_for(steered, goal, timing, transcription.scheme)
         self.places = places = Places(steered, transcription, self.stores)
         # The hard ones, by their places in the model.
         self.equalities = {
@@ -50,17 +51,17 @@ class Formulation:
         self.controls = [feed.values.item(0) for store, feed in feeds if store.control]
 
         self.terms = terms = Terms(steered, goal, transcription, self.stores, places)
-        node, motion = transcription.stage.terms
         self.costs = terms.memory(), terms.goal()
         is_integral = steered.plant.is_integrated and not goal.running_cost.is_constant()
         self.cost_errors = terms.cost_errors() if is_integral else None
-        shares = transcription.radau.points if steered.plant.is_integrated else np.zeros(1)
-        dynamics = [terms.steered(motion, shares)]
-        if node.equations.size:
-            dynamics.append(terms.steered(node, np.zeros(1)))
+        dynamics = [
+            terms.steered(term, shares)
+            for term, shares in zip(transcription.stage.terms, transcription.term_shares, strict=True)
+            if term.equations.size
+        ]
         defect = transcription.stage.defect
         if defect:
-            places_between, _ = transcription.radau.defect_quadrature()
+            places_between, _ = transcription.scheme.defect_quadrature()
             defect = Defect(terms.steered(defect.term, places_between), defect.forced)
         self.blank_data = np.zeros(places.data_size + len(terms.constants))
         self.blank_data[: len(transcription.blank_data)] = transcription.blank_data

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.collocation.radau import Radau
+from estimator.collocation.scheme import Scheme
 from kkt.kernels import Floats, Indices
 from optimal_control.formulating.steered_plant import SteeredPlant
 from optimal_control.formulating.timing import Timing
@@ -58,10 +58,10 @@ class Store(NamedTuple):
         ]
 
 
-def stores_for(steered: SteeredPlant, goal: Goal, timing: Timing, radau: Radau) -> list[Store]:
+def stores_for(steered: SteeredPlant, goal: Goal, timing: Timing, scheme: Scheme) -> list[Store]:
     """One for each input, and then one for a free duration. Raises ModelError."""
     model = steered.model
-    shapes = {"constant": np.zeros(1), "linear": np.array([0.0, 1.0]), "free": radau.points}
+    shapes = {"constant": np.zeros(1), "linear": np.array([0.0, 1.0]), "free": scheme.points}
     shared = min(goal.options.shared_intervals, timing.horizon) if len(goal.scenarios) > 1 else 0
     stores = []
     for name, record in model.inputs.items():

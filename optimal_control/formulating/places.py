@@ -13,10 +13,12 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
+from estimator.collocation.scheme import Scheme
 from estimator.collocation.transcription import Transcription
 from kkt.kernels import Floats, Indices
 from optimal_control.formulating.memory import Store
 from optimal_control.formulating.steered_plant import SteeredPlant
+from plant_models.control_records import Limit
 
 
 class _Counter:
@@ -67,7 +69,10 @@ class Places:
         data = _Counter(len(transcription.blank_data))
         limits = [each.limit for each in steered.limits.values()]
         at_points = [self._is_at_points(steered, name) for name in steered.limits]
-        counts = [len(transcription.radau.points) if each else 1 for each in at_points]
+        counts = [
+            _imposed_at(limit, transcription.scheme) if each else 1
+            for limit, each in zip(limits, at_points, strict=True)
+        ]
         sources = [*steered.feed_inputs, *range(len(steered.model.inputs), len(stores))]
 
         memory = [variables.claim(store.slots, store.width) for store in stores]
@@ -137,6 +142,15 @@ class Places:
         residuals = steered.plant.evaluate(t, x, z, feeds).residuals
         through_algebraics = z.numel() and casadi.depends_on(value, z) and casadi.depends_on(residuals, feeds)
         return bool(through_algebraics or casadi.depends_on(value, feeds))
+
+
+def _imposed_at(limit: Limit, scheme: Scheme) -> int:
+    """At how many of the nodes after the first.
+
+    An end that is not a point has no weight in a soft limit's mean, and no control left to meet an equality.
+    """
+    is_hard_inequality = limit.equals is None and not limit.soft_scale
+    return len(scheme.nodes) - 1 if is_hard_inequality else len(scheme.points)
 
 
 def _has_moves(store: Store) -> bool:

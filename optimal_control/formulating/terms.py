@@ -99,20 +99,20 @@ class Terms:
         places = self._places
         data = self.data
         s = self.variables
-        weights = self._transcription.radau.quadrature()
+        weights = self._transcription.scheme.quadrature()
         end = self._measures(s[places.end_values], 1.0)
-        points = self._at_points()
-        running = casadi.dot(casadi.DM(weights), casadi.vertcat(*(point.running_cost for point in points)))
+        nodes = self._at_nodes()
         scales = casadi.DM([aim.target.scale for aim in self._goal.targets.values()])
         misses = casadi.sumsqr((end.targets - data[places.targets]) / scales) if len(places.targets) else 0
-        cost = self.length() * running
+        cost = self.length() * self._mean_running_cost(nodes)
         cost += casadi.if_else(data[places.ends_interval], misses, 0)
         cost += casadi.if_else(data[places.ends_horizon], end.final_cost, 0)
 
         equations = self._algebraics_after_a_step()
         penalty = SX(0)
         for i, ((_, limit), at) in enumerate(zip(self._steered.limits.values(), places.limits, strict=True)):
-            found = casadi.vertcat(*(point.limits[i] for point in (points if at.at_points else [end])))
+            imposed = nodes[: len(at.values)] if at.at_points else [end]
+            found = casadi.vertcat(*(each.limits[i] for each in imposed))
             values = s[at.values]
             excesses = values if limit.equals is not None else s[at.excesses] if len(at.excesses) else SX(0)
             found -= excesses if limit.equals is None else limit.equals
@@ -132,28 +132,32 @@ class Terms:
 
     def cost_errors(self) -> Tape:
         """The running cost's integral over the element less Gauss' for one more point, and its size."""
-        radau = self._transcription.radau
-        places, weights = np.polynomial.legendre.leggauss(len(radau.points) + 1)
+        scheme = self._transcription.scheme
+        places, weights = np.polynomial.legendre.leggauss(len(scheme.points) + 1)
         finer = casadi.vertcat(*(self._between(share).running_cost for share in ((places + 1) / 2).tolist()))
-        own = casadi.vertcat(*(point.running_cost for point in self._at_points()))
-        error = casadi.dot(casadi.DM(radau.quadrature()), own) - casadi.dot(casadi.DM(weights / 2), finer)
+        error = self._mean_running_cost(self._at_nodes()) - casadi.dot(casadi.DM(weights / 2), finer)
         size = casadi.dot(casadi.DM(weights / 2), casadi.fabs(finer))
         gather = np.r_[: self.variables.numel(), -1 : -1 - self.data.numel() : -1][None]
         results = self.length() * casadi.vertcat(error, size)
         return record_tape(casadi.vertcat(self.variables, self.data), results, gather, np.array([[0, 1]]))
 
-    def _at_points(self) -> list[Measures]:
-        """Just inside the element, at whose end the goal may switch; or at a discrete step's start."""
+    def _mean_running_cost(self, nodes: list[Measures]) -> SX:
+        weights = self._transcription.scheme.quadrature()
+        costs = casadi.vertcat(*(point.running_cost for point in nodes[: len(weights)]))
+        return casadi.dot(casadi.DM(weights), costs)
+
+    def _at_nodes(self) -> list[Measures]:
+        """The later ones, just inside the end, where the goal may switch; or a discrete step's start."""
         plant = self._steered.plant
         if not plant.is_integrated:
             return [self._measures(self.variables[self._places.own[: plant.nx + plant.nz]], 0.0)]
-        shares = self._transcription.radau.points * (1 - self._transcription.inside)
+        shares = self._transcription.scheme.nodes[1:] * (1 - self._transcription.inside)
         pairs = zip(self._places.polynomials[1:], shares.tolist(), strict=True)
         return [self._measures(self._with_parameters(self.variables[row]), share) for row, share in pairs]
 
     def _between(self, share: float) -> Measures:
         nodes = casadi.horzcat(*(self.variables[row] for row in self._places.polynomials))
-        return self._measures(self._with_parameters(nodes @ self._transcription.radau.weights(share)), share)
+        return self._measures(self._with_parameters(nodes @ self._transcription.scheme.weights(share)), share)
 
     def _with_parameters(self, states_and_z: SX) -> SX:
         plant = self._steered.plant

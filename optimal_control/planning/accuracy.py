@@ -31,8 +31,11 @@ class Accuracy:
         self._errors = _in_tolerances(
             solution.exit_errors, formulation.goal.options.tolerance * self.travel + hidden_errors
         )
+        self.cost_error = 0.0  # of the running cost's integral, as a share of it
         if formulation.cost_errors:
-            self._errors = np.column_stack([self._errors, self._cost_errors(formulation.cost_errors)])
+            errors = self._cost_errors(formulation.cost_errors)
+            self.cost_error = float(errors.sum()) / solved.setting.grid.scenarios
+            self._errors = np.column_stack([self._errors, errors / self._cost_tolerances()])
         self.is_enough = bool(self._errors.max() <= 1)
 
     def finer_cuts(self) -> Floats | None:
@@ -55,28 +58,39 @@ class Accuracy:
 
     def doubt(self) -> str | None:
         """Why the solution may not be called ok."""
-        if self._solved.fallback or self.is_enough:
-            return self._solved.fallback
+        return self._solved.fallback or self.shortfall()
+
+    def shortfall(self) -> str | None:
+        """Where the mesh is too coarse, if it is."""
+        if self.is_enough:
+            return None
+        options = self._formulation.goal.options
         grid = self._solved.setting.grid
         stage, state = np.unravel_index(self._errors.argmax(), self._errors.shape)
         interval = grid.intervals[stage % len(grid.starts)] + 1
         names = list(self._formulation.steered.model.states)
         names += ["a delayed variable"] * (len(self.travel) - len(names)) + ["control.running_cost"]
+        fault = "could not be made fine enough" if options.refine else "is kept as given, and is too coarse"
+        advice = ' If the plant is stiff, use collocation = "radau".' * (options.collocation == "legendre")
         return (
-            f"The mesh could not be made fine enough for {names[state]}, whose error is "
-            f"{self._errors.max():.2g} times control.tolerance in interval {interval}."
+            f"The mesh {fault} for {names[state]}, whose error is "
+            f"{self._errors.max():.2g} times control.tolerance in interval {interval}.{advice}"
         )
 
     def _cost_errors(self, tape: Tape) -> Floats:
-        """An element is allowed its share of the whole integral's tolerance."""
+        """Each element's, as a share of the whole integral."""
         solved = self._solved
         grid = solved.setting.grid
         found = np.zeros((len(grid.data), 2))
         tape.add(solved.solution.iterate, solved.problem.data, found)
         whole = max(found[:, 1].sum() / grid.scenarios, _LEAST_COST * solved.sizes.objective)
+        return np.fmin(np.abs(found[:, 0]) / whole, 1e280)
+
+    def _cost_tolerances(self) -> Floats:
+        """An element is allowed its share of the whole integral's tolerance."""
+        grid = self._solved.setting.grid
         shares = np.tile(np.maximum(grid.lengths / grid.lengths.sum(), _LEAST_SHARE), grid.scenarios)
-        tolerances = self._formulation.goal.options.tolerance * shares * whole
-        return np.fmin(np.abs(found[:, 0]) / tolerances, 1e300)
+        return self._formulation.goal.options.tolerance * shares
 
     def _of_elements(self) -> Floats:
         return np.asarray(self._solved.setting.grid.by_scenario(self._errors).max(axis=(0, 2)))

@@ -131,7 +131,7 @@ class Conflicts:
         softened = SteeredPlant(
             _without_bounds(steered), goal, formulation.timing.sample_time, steered.values
         )
-        points = len(formulation.transcription.radau.points)
+        points = len(formulation.transcription.scheme.points)
         return Planner(Formulation(softened, goal, formulation.timing, points), Workers(0))
 
 

@@ -32,6 +32,7 @@ class Solved(NamedTuple):
     sizes: Sizes
     problem: Problem
     solution: Solution
+    solver: str  # that found it: "asmhe" or "ipopt"
     fallback: str | None = None  # why IPOPT answered, or that the answer is not stationary
 
 
@@ -42,6 +43,7 @@ class Nlp:
         self._formulation = formulation
         stages = formulation.timing.horizon * len(formulation.goal.scenarios)
         self.solver = workers.solver(formulation.stage, math.inf, stages)
+        self.iterations = 0  # of all solves, also of those that failed
         self._deadline = math.inf
 
     def allow(self, seconds: float) -> None:
@@ -93,11 +95,13 @@ class Nlp:
         self.solver.seconds = min(max(self._deadline - monotonic(), 1e-9), 1e9)
         try:
             solution = self.solver.solve(problem, rows, strategy)
-        except SolveError:
+        except SolveError as error:
+            self.iterations += error.iterations
             self._check_time()
             raise
+        self.iterations += solution.iterations
         self._check_time()
-        return Solved(setting, sizes, problem, solution)
+        return Solved(setting, sizes, problem, solution, "ipopt" if strategy == "ipopt" else "asmhe")
 
     def _runs_away(self, solved: Solved) -> bool:
         choices = self._formulation.choices

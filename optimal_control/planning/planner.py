@@ -50,12 +50,14 @@ class Planner:
         self._grids = Grids(formulation)
         self._sizer = Sizer(formulation)
         self._hidden_errors = hidden_errors
+        self._wants_ipopt = formulation.goal.options.solver == "ipopt"
+        self._from_nearby: tuple[Strategy, ...] = ("ipopt",) if self._wants_ipopt else _FROM_NEARBY
 
     def plan(self, situation: Situation, warm: WarmStart | None, seconds: float) -> tuple[Solved, Accuracy]:
         self.nlp.allow(seconds)
         solved = self._solve(situation, warm)
         accuracy = Accuracy(self.formulation, solved, self._hidden_errors)
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MOST_HALVINGS if self.formulation.goal.options.refine else 0):
             if accuracy.is_enough or (cuts := accuracy.finer_cuts()) is None:
                 break
             coarse = WarmStart(solved.setting, solved.solution.iterate, solved.sizes, 0.0, cuts)
@@ -71,11 +73,11 @@ class Planner:
         layout = self.formulation.stage.layout
         rows = solved.solution.iterate.copy()
         rows[:, layout.duals : layout.slacks] *= sizes.weight / solved.sizes.weight
-        for strategy in _FROM_NEARBY:
+        for strategy in self._from_nearby:
             with suppress(SolveError):
                 again = self.nlp.solve(solved.setting, sizes, rows, strategy)
                 if again.solution.is_stationary:
-                    return again._replace(fallback=solved.fallback)
+                    return again._replace(solver=solved.solver, fallback=solved.fallback)
         return self.nlp.return_to(solved)
 
     def sharpened(self, solved: Solved) -> Solved:
@@ -124,7 +126,7 @@ class Planner:
                 continue
             if not solved.solution.is_stationary:
                 stalled.append(solved)
-            elif strategy == "ipopt":
+            elif strategy == "ipopt" and not self._wants_ipopt:
                 cause = self.explained(failures[0]) if failures else "it stalled"
                 return solved._replace(fallback=f"IPOPT answered, since the solver failed: {cause}.")
             else:
@@ -137,13 +139,15 @@ class Planner:
         rows = None
         if warm:
             rows = self._starts.carried_over(warm.setting.grid, warm.rows, setting.grid, warm.elapsed)
-            for strategy in _FROM_NEARBY:
+            for strategy in self._from_nearby:
                 yield rows, warm.sizes, strategy
         data = setting.data(self.formulation)
         colds = []
         for start in self._starts.cold(setting, rows):
             colds.append((start, self._sizer.of(start, data)))
-            yield *colds[-1], "cold"
+            yield *colds[-1], "ipopt" if self._wants_ipopt else "cold"
+        if self._wants_ipopt:
+            return
         start, sizes = colds[0]
         for sharpness in _CAUTIOUS:
             yield start, sizes._replace(sharpness=sharpness), "cold"

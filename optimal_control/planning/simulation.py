@@ -30,7 +30,7 @@ class Simulation:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
         self._plant = formulation.steered.plant
-        nodes = formulation.transcription.radau.nodes
+        nodes = formulation.transcription.scheme.nodes
         self.looks = np.union1d(nodes, np.linspace(0, 1, _LOOKS + 1)) if self._plant.is_integrated else nodes
         self.nodes = self.looks.searchsorted(nodes)
 

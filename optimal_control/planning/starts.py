@@ -108,15 +108,15 @@ class Starts:
         return rows
 
     def _carry_between(self, old: Grid, grid: Grid, elapsed: float) -> _Carry:
-        radau = self._formulation.transcription.radau
+        scheme = self._formulation.transcription.scheme
         starts = grid.starts + elapsed
         elements = old.starts.searchsorted(starts + grid.lengths / 2, "right") - 1
         sources = np.add.outer(len(old.starts) * np.arange(grid.scenarios), elements).ravel()
         shares = np.tile(grid.lengths / old.lengths[elements], grid.scenarios)
         begins = np.tile((starts - old.starts[elements]) / old.lengths[elements], grid.scenarios)
         parts = np.flatnonzero(shares < 0.999)
-        nodes = (begins[parts, None] + shares[parts, None] * radau.nodes).clip(0, 1)
-        weights = radau.weights(nodes.ravel()).reshape(*nodes.shape, len(radau.nodes))
+        nodes = (begins[parts, None] + shares[parts, None] * scheme.nodes).clip(0, 1)
+        weights = scheme.weights(nodes.ravel()).reshape(*nodes.shape, len(scheme.nodes))
         return _Carry(old, grid, elapsed, sources, parts, weights)
 
     def _choose(self, grid: Grid, rows: Floats) -> None:
@@ -159,7 +159,7 @@ class Starts:
         times = (
             situation.time
             + grid.starts[:, None]
-            + grid.lengths[:, None] * formulation.transcription.radau.nodes
+            + grid.lengths[:, None] * formulation.transcription.scheme.nodes
         )
         for name, expression in formulation.goal.guesses.items():
             guess = casadi.Function("guess", [t, x], [steered.of_model(expression)])

@@ -45,6 +45,10 @@ class Plan:
         str, Breach
     ]  # by their places in the model: all of [control.limits], and any other that is broken
     elements: int
+    variables: int  # of the final discretised problem
+    # A controller's plan has None for the next three.
+    iterations: int | None = None  # of all solves together
+    solver: str | None = None  # "asmhe" or "ipopt"
     simulation_error: float | None = None  # a state's largest distance from a simulation, over its travel
     warnings: list[str] = field(default_factory=list)
 
@@ -86,6 +90,9 @@ class Plan:
         pairs = zip(self.scenarios, scenarios, strict=True) if len(scenarios) > 1 else ()
         result["scenarios"] = [{"probability": each.probability} | tables for each, tables in pairs]
         result["elements"] = self.elements
+        result["variables"] = self.variables
+        result["iterations"] = self.iterations
+        result["solver"] = self.solver
         result["simulation_error"] = self.simulation_error and _finite(self.simulation_error)
         result["warnings"] = self.warnings
         return result

@@ -44,6 +44,7 @@ class Readout:
             target_values=dict(zip(goal.targets, setting.situation.targets.tolist(), strict=True)),
             limits=limits,
             elements=len(rows),
+            variables=len(rows) * formulation.places.size,
             warnings=warnings,
         )
 
@@ -52,7 +53,7 @@ class Readout:
         formulation = self._formulation
         places = formulation.places
         plant = formulation.steered.plant
-        nodes = formulation.transcription.radau.nodes
+        nodes = formulation.transcription.scheme.nodes
         times, feeds = self._simulation.told(rows, setting.data(formulation), nodes)
         unknowns = rows[:, None, places.own[: plant.nx + plant.nz]].repeat(len(nodes), axis=1)
         unknowns[..., formulation.transcription.polynomials[0]] = rows[:, places.polynomials]
@@ -63,15 +64,15 @@ class Readout:
         """For each scenario, with one look at each of the plan's times. Its feeds are the inputs alone."""
         formulation = self._formulation
         grid = setting.grid
-        radau = formulation.transcription.radau
+        scheme = formulation.transcription.scheme
         horizon = formulation.timing.horizon
         stores = formulation.stores[: len(setting.situation.inputs)]
         is_shaped = any(store.width > 1 for store in stores)
-        shares = radau.points if is_shaped else np.ones(1)
+        shares = scheme.nodes[1:] if is_shaped else np.ones(1)
         positions = np.r_[0.0, (np.arange(horizon)[:, None] + shares).ravel()]
         times = positions * formulation.timing.interval
         elements = np.maximum(grid.starts.searchsorted(times - 1e-9 * grid.lengths.min()) - 1, 0)
-        weights = radau.weights((times - grid.starts[elements]) / grid.lengths[elements])
+        weights = scheme.weights((times - grid.starts[elements]) / grid.lengths[elements])
         # A shaped control is shown as its interval reaches a time, and a constant one as it leaves it.
         ended = np.maximum(np.ceil(positions).astype(int) - 1, 0)
         begun = np.minimum(positions.astype(int), horizon - 1)

@@ -93,6 +93,10 @@ def _scenarios(plan: Plan, goal: Goal) -> Iterator[str]:
 
 
 def _verdict(plan: Plan) -> Iterator[str]:
+    yield (
+        f"Solved by {plan.solver} in {plan.iterations} iterations, "
+        f"on {plan.elements} elements with {plan.variables} variables."
+    )
     error = plan.simulation_error
     if error is not None and math.isfinite(error):
         yield f"A simulation of the plan differs from it by up to {error:.2g} of a state's travel."

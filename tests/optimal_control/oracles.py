@@ -9,7 +9,7 @@ from plant_models.goal import read_goal
 
 
 def ipopt_objective(model):
-    """Radau collocation with constant controls, written directly."""
+    """Collocation with constant controls, written directly."""
     goal = read_goal(model)
     horizon = goal.options.horizon
     nlp = casadi.Opti()
@@ -31,8 +31,8 @@ def ipopt_objective(model):
     )
     p = [each.value for each in model.parameters.values()]
     start = model.initial_state()(p)
-    points = casadi.collocation_points(3)
-    slopes, _, weights = casadi.collocation_coeff(points)
+    points = casadi.collocation_points(3, goal.options.collocation)
+    slopes, ending, weights = casadi.collocation_coeff(points)
 
     def keep(variables, records):
         for variable, record in zip(casadi.vertsplit(variables), records, strict=True):
@@ -46,22 +46,26 @@ def ipopt_objective(model):
     for k in range(horizon):
         inner = nlp.variable(len(model.states), 3)
         nlp.set_initial(inner, casadi.repmat(start, 1, 3))
-        for j, point in enumerate(points):
+        end = casadi.horzcat(x, inner) @ ending
+        for j, point in enumerate(points if points[-1] == 1 else [*points, 1]):
+            here = inner[:, j] if j < 3 else end
             z = nlp.variable(len(model.algebraics))
             for unknown, algebraic in zip(casadi.vertsplit(z), model.algebraics.values(), strict=True):
                 nlp.set_initial(unknown, algebraic.guess)
-            arguments = (k + point) * length, inner[:, j], z, controls[:, k], p
+            arguments = (k + point) * length, here, z, controls[:, k], p
             rates, residuals, _ = model.equations()(*arguments)
-            nlp.subject_to(
-                casadi.vertcat(casadi.horzcat(x, inner) @ slopes[:, j] - length * rates, residuals) == 0
-            )
             running, final, values = measures(*arguments)
-            cost += length * weights[j] * running
-            keep(inner[:, j], model.states.values())
+            if j < 3:
+                nlp.subject_to(casadi.horzcat(x, inner) @ slopes[:, j] == length * rates)
+                cost += length * weights[j] * running
+            if model.algebraics:
+                nlp.subject_to(residuals == 0)
+            keep(z, model.algebraics.values())
+            keep(here, model.states.values())
             for i, limit in enumerate(limits):
-                if limit.at == "always" or (k == horizon - 1 and j == 2):
+                if limit.at == "always" or (k == horizon - 1 and point == 1):
                     keep(values[i], [limit])
-        x = inner[:, 2]
+        x = here
     nlp.minimize(100 * (cost + final))
     options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 1e-12}
     nlp.solver("ipopt", {"print_time": False, "expand": True}, options)
