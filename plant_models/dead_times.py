@@ -1,7 +1,7 @@
 """The calls of `delay` in a model. Each stands in the equations as a symbol."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import casadi
@@ -45,6 +45,9 @@ class DeadTimes:
             for name, symbol in zip(names, used, strict=True)
         ]
         return casadi.substitute([source], used, replacements)[0] if used else source
+
+    def rewrite(self, change: Callable[[SX], SX]) -> None:
+        self.delays[:] = [delay._replace(source=change(delay.source)) for delay in self.delays]
 
     def symbols_of(self, input: str) -> list[SX]:
         return [delay.symbol for delay in self.delays if delay.input == input]

@@ -26,7 +26,8 @@ from casadi import SX
 
 from plant_models.errors import ModelError
 from plant_models.limits import MAX_BRANCH_OPERATIONS, MAX_DEPTH, MAX_LENGTH, Budget
-from plant_models.model import NAME, Model
+from plant_models.model import Model
+from plant_models.names import NAME
 from plant_models.piecewise import choose, interpolate, modulo
 from plant_models.records import Record
 from plant_models.suggestions import did_you_mean
@@ -65,7 +66,13 @@ UNARY_FUNCTIONS = {
     "erf": casadi.erf,
 }
 BINARY_FUNCTIONS = {"atan2": casadi.atan2, "mod": modulo}
-FUNCTIONS = (*UNARY_FUNCTIONS, *BINARY_FUNCTIONS, "min", "max", "interp", "delay")
+FIELD_FUNCTIONS = "diff", "at", "integral"
+FUNCTIONS = (*UNARY_FUNCTIONS, *BINARY_FUNCTIONS, "min", "max", "interp", "delay", *FIELD_FUNCTIONS)
+ARGUMENT_COUNTS = dict.fromkeys(UNARY_FUNCTIONS, "1") | {
+    "min": "2 or more",
+    "max": "2 or more",
+    "diff": "2 or 3",
+}
 
 
 class Token(NamedTuple):
@@ -126,8 +133,11 @@ class _Parser:
         value = self.expression()
         if self.remaining[-1].kind != "end":
             raise self.unexpected("an operator")
-        self.budget.spend(self.place, value)
+        self.spend(value)
         return value
+
+    def spend(self, value: SX) -> None:
+        self.budget.spend(self.place, *self.model.space.work_of(value))
 
     def expression(self) -> SX:
         value = self.comparison()
@@ -206,13 +216,16 @@ class _Parser:
             case (("min" | "max"), count) if count >= 2:
                 return reduce(casadi.fmin if name == "min" else casadi.fmax, arguments)
             case "delay", 2:
-                self.budget.spend(self.place, arguments[0])
+                self.spend(arguments[0])
                 return self.model.delay(arguments[0], arguments[1], place=self.place)
+            case ("diff", 3) | ("diff" | "at" | "integral", 2):
+                self.spend(arguments[0])
+                return getattr(self.model, name)(*arguments, place=self.place)
             case _, 2 if name in BINARY_FUNCTIONS:
                 return BINARY_FUNCTIONS[name](*arguments)
             case _, 1 if name in UNARY_FUNCTIONS:
                 return UNARY_FUNCTIONS[name](*arguments)
-        needed = "1" if name in UNARY_FUNCTIONS else "2 or more" if name in ("min", "max") else "2"
+        needed = ARGUMENT_COUNTS.get(name, "2")
         raise ModelError(f"{self.place} gives {name} {len(arguments)} argument(s). It takes {needed}.")
 
     def interp(self) -> SX:

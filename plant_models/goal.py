@@ -85,6 +85,8 @@ def _overlaid(table: Mapping[str, Any], changes: Mapping[str, Any], depth: int) 
 
 def read_goal(model: Model) -> Goal:
     """Raises ModelError. Whether the table says enough for a plan is for the planner to judge."""
+    if model.control:
+        model.equations()  # so that fields have their nodes
     return _GoalReader(model).read()
 
 
@@ -107,10 +109,9 @@ class _GoalReader:
             raise ModelError(f"{self._place} has both an interval and a duration. Remove one.")
         running_cost, final_cost = (self._built(f"{self._place}.{key}", table.get(key, 0)) for key in _COSTS)
         targets = {name: self._aim(place, name, fields) for name, place, fields in self._entries("targets")}
-        limits = {
-            f"control.limits.{name}": self._restriction(place, name, fields)
-            for name, place, fields in self._entries("limits")
-        }
+        limits: dict[str, Restriction] = {}
+        for name, place, fields in self._entries("limits"):
+            limits |= self._restrictions(place, name, fields)
         return Goal(
             options,
             self._duration(),
@@ -162,15 +163,18 @@ class _GoalReader:
         expression = self._own_expression(place, name, fields)
         return Aim(expression, Target.from_fields(place, fields, ("expression",)))
 
-    def _restriction(self, place: str, name: str, fields: dict[str, Any]) -> Restriction:
-        expression = self._own_expression(place, name, fields)
-        return Restriction(expression, Limit.from_fields(place, fields, ("expression",)))
+    def _restrictions(self, place: str, name: str, fields: dict[str, Any]) -> dict[str, Restriction]:
+        """A limit on a field holds at each node."""
+        expression = self._own_expression(place, name, fields, may_vary=True)
+        limit = Limit.from_fields(place, fields, ("expression",))
+        values = self._model.space.by_node(place, f"control.limits.{name}", expression)
+        return {own: Restriction(value, limit) for own, value in values.items()}
 
-    def _own_expression(self, place: str, name: str, fields: dict[str, Any]) -> SX:
+    def _own_expression(self, place: str, name: str, fields: dict[str, Any], may_vary: bool = False) -> SX:
         """Take it out of the fields. An entry that is named after a variable needs none."""
         if "expression" not in fields and name not in self._scope:
             raise ModelError(f'{place} has no expression. Add "expression = ...".')
-        expression = self._built(f"{place}.expression", fields.pop("expression", name))
+        expression = self._built(f"{place}.expression", fields.pop("expression", name), may_vary)
         if expression.is_constant():
             raise ModelError(f"{place}.expression is a constant. Use the model's variables in it.")
         return expression
@@ -187,14 +191,22 @@ class _GoalReader:
                 raise ModelError(f'{place} depends on "{symbol}". Use only t and parameters there.')
         return guess
 
-    def _built(self, place: str, text: object) -> SX:
+    def _built(self, place: str, text: object, may_vary: bool = False) -> SX:
         parsed: Expression = parse_entry(place, text)
         if parsed.calls("delay"):
             raise ModelError(f"{place} calls delay. Put that in a definition, and use its name here.")
         self._mentioned.update(parsed.names())
+        for name in self._model.definitions.keys() & parsed.names():
+            if self._model.space.domain_of(place, self._model.definitions[name]):
+                raise ModelError(
+                    f'{place} uses the definition "{name}", which varies along a domain. '
+                    "Write it out here, or take at(...) or integral(...) of it in another definition."
+                )
         expression = parsed.build(self._scope, self._budget, self._model)
         if expression.is_constant() and not math.isfinite(float(expression)):
             raise ModelError(f"{place} comes to {float(expression)}. Make it a finite number.")
+        if not may_vary:
+            self._model.space.check_along(place, expression, None)
         return expression
 
     def _scenarios(self) -> list[Branch]:

@@ -10,6 +10,8 @@ from plant_models.errors import ModelError
 
 MAX_ENTRIES = 2_000  # of each table but the definitions
 MAX_DEFINITIONS = 20_000
+MAX_NODES = 10_000  # of a domain, in any model
+MAX_CORRELATED_NODES = 300  # of a field, since every pair is listed
 MAX_NAME_LENGTH = 200
 MAX_TEXT = 500_000  # characters in all names, expressions and labels
 MAX_LENGTH = 100_000  # of one expression
@@ -40,6 +42,13 @@ def check_tables(source: str, tables: Mapping[str, Mapping[str, Any]]) -> None:
         raise ModelError(f"{source}: has {length} characters of text, and the limit is {MAX_TEXT}. {_REMEDY}")
 
 
+def check_nodes(source: str, count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise ModelError(
+            f"{source}: the fields have {count} nodes, and the limit is {MAX_ENTRIES}. {_REMEDY}"
+        )
+
+
 def check_equations(source: str, equations: casadi.Function) -> None:
     if (count := equations.n_instructions()) > MAX_OPERATIONS:
         raise ModelError(
@@ -53,14 +62,14 @@ class Budget:
     def __init__(self) -> None:
         self._left = MAX_EXPANDED_OPERATIONS
 
-    def spend(self, place: str, expression: SX) -> int:
-        """Return the number of operations in `expression`."""
-        count = casadi.n_nodes(expression)
+    def spend(self, place: str, expression: SX, nodes: int = 1) -> int:
+        """Return the number of operations in `expression`, at that many nodes."""
+        count = nodes * casadi.n_nodes(expression)
         self._left -= count
         if self._left < 0:
             raise ModelError(
                 f"{place} takes the model past {MAX_EXPANDED_OPERATIONS} operations, counting a definition "
-                f"in each expression that uses it. {_REMEDY}"
+                f"in each expression that uses it, and a field at each node. {_REMEDY}"
             )
         return count
 

@@ -1,29 +1,30 @@
 """A plant's variables, equations and sensors. Every route to a model builds through this class."""
 
 import math
-import re
 import reprlib
-from numbers import Real
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import casadi
 from casadi import SX
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from plant_models.completion import complete, settle_start
 from plant_models.correlations import Correlations
 from plant_models.dead_times import DeadTimes
 from plant_models.errors import ModelError
 from plant_models.matrices import declare_linear
+from plant_models.names import Names
 from plant_models.records import Algebraic, Constraint, Input, Output, Parameter, Sensor, State
+from plant_models.space.fields import FIELD_KEYS, Field, Space
+from plant_models.space.records import SIDES, Extent
 from plant_models.suggestions import did_you_mean
 
 SECONDS_PER_UNIT = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-NAME = r"[^\W\d]\w*"
-RESERVED_NAMES = ("t", "time", "pi", "if", "else")
 
 
 class Model:
-    """An ODE, index-1 DAE, discrete-time or static plant. Keyword arguments are the model file's keys.
+    """An ODE, DAE, PDE, discrete-time or static plant. Keyword arguments are the model file's keys.
 
     model = Model("tank")
     level = model.state("level", initial=1, process_sd=0.01, min=0)
@@ -61,16 +62,20 @@ class Model:
         self.outputs: dict[str, Output] = {}
         self.constraints: dict[str, Constraint] = {}
         self.correlations = Correlations()
+        self.space = Space()
+        self.as_declared: Model | None = None  # before its fields had nodes
         self.unused_definitions: list[str] = []  # only a model file can tell
-        self.t = SX.sym("t")
-        self._symbols = {"t": self.t}
+        self.invariants: dict[
+            str, str
+        ] = {}  # the constraints that index reduction adds, with their algebraics
+        self.obstacle: str | None = None  # why the index could not be reduced
+        self.names = Names(self.sensors, self.outputs, self.constraints)
+        self.t = self.names.new_symbol("", "t")
         self.dead_times = DeadTimes(self.inputs, self.parameters)
-        self._hashes = {self.t.element_hash()}  # of the symbols: a name alone could be another model's
-        self._tables: dict[str, str] = {}  # name -> the table that declares it; sensors are apart
-        self._starts: dict[str, SX] = {}
-        self._rates: dict[str, SX] = {}
-        self._residuals: dict[str, SX] = {}
-        self._readings: dict[str, SX] = {}
+        self.starts: dict[str, SX] = {}
+        self.rates: dict[str, SX] = {}
+        self.residuals: dict[str, SX] = {}
+        self.readings: dict[str, SX] = {}
         self._outputs: dict[str, SX] = {}
         self._constraints: dict[str, SX] = {}
         self._equations: casadi.Function | None = None
@@ -102,18 +107,31 @@ class Model:
     def estimated_parameters(self) -> dict[str, Parameter]:
         return {name: record for name, record in self.parameters.items() if record.estimate}
 
+    def domain(self, name: str, /, **fields: object) -> SX:
+        """Declare a position in space. Keys: start, end, elements, mesh, scheme, points, ends."""
+        place = self._new_name("domains", name)
+        extent = Extent.from_fields(place, fields)
+        self.space.add_domain(place, self._new_symbol("domains", name), extent)
+        return self.names.symbols[name]
+
     def state(self, name: str, /, initial: SX | float = 0.0, **fields: object) -> SX:
-        """Declare a state. Keys: initial_sd, process_sd, min, max, unit."""
+        """Declare a state. Keys: initial_sd, process_sd, min, max, unit.
+
+        With `over`, a domain, it is a field, which may also have a scheme and a correlation_length.
+        """
         place = self._new_name("states", name)
-        record = State.from_fields(place, fields, other_keys=("initial",))
+        if "over" in fields:
+            return self._field("states", name, self._expression(f"{place}.initial", initial, True), fields)
+        record = State.from_fields(place, fields, other_keys=("initial", "over"))
         start = self._expression(f"{place}.initial", initial)
-        record.check_start(f"{place}.initial", self._at_parameter_values(f"{place}.initial", start))
-        self.states[name], self._starts[name] = record, start
+        self._check_is_known(f"{place}.initial", start)
+        record.check_start(f"{place}.initial", self.at_start(start).item())
+        self.states[name], self.starts[name] = record, start
         return self._new_symbol("states", name)
 
     def move_start(self, name: str, initial: float) -> None:
         """Replace a state's `initial`. The caller checks it against the bounds."""
-        self._starts[name] = SX(float(initial))
+        self.starts[name] = SX(float(initial))
 
     def input(self, name: str, /, **fields: object) -> SX:
         """Declare a known input. Keys: default, min, max, sd, shape, unit, column."""
@@ -130,17 +148,50 @@ class Model:
         return self._new_symbol("parameters", name)
 
     def algebraic(self, name: str, /, **fields: object) -> SX:
-        """Declare an unknown that `equation` will fix. Keys: guess, min, max, unit."""
+        """Declare an unknown that `equation` will fix. Keys: guess, min, max, unit, over, scheme."""
         place = self._new_name("algebraics", name)
-        record = Algebraic.from_fields(place, fields, other_keys=("equation",))
+        if "over" in fields:
+            guess = self._expression(f"{place}.guess", fields.pop("guess", 0.0), True)
+            return self._field("algebraics", name, guess, fields)
+        record = Algebraic.from_fields(place, fields, other_keys=("equation", "over"))
         record.check_start(f"{place}.guess", record.guess)
         self.algebraics[name] = record
         return self._new_symbol("algebraics", name)
 
+    def boundary(self, field: SX | str, left: SX | None = None, right: SX | None = None) -> None:
+        """Give the expressions that are kept at zero at a field's ends."""
+        declared = self.space.fields.get(str(field))
+        if declared is None:
+            hint = did_you_mean(str(field), self.space.fields) or ' Declare it with "over".'
+            raise ModelError(f'{self.source}: "{field}" has a boundary condition, but is not a field.{hint}')
+        for side, condition in zip(SIDES, (left, right), strict=True):
+            if condition is not None:
+                declared.conditions[side] = self._along(declared, f"{declared.place}.{side}", condition)
+
+    def diff(self, expression: SX, domain: SX | str, order: SX | int = 1, *, place: str | None = None) -> SX:
+        """Return its first or second derivative along the domain."""
+        place = place or f"{self.source}: diff"
+        return self.names.adopted(
+            self.space.diff(place, self._expression(place, expression, True), domain, order)
+        )
+
+    def at(self, expression: SX, position: SX | float, *, place: str | None = None) -> SX:
+        """Return its value at a position of the domain along which it varies."""
+        place = place or f"{self.source}: at"
+        operands = (self._expression(place, each, True) for each in (expression, position))
+        return self.names.adopted(self.space.at(place, *operands))
+
+    def integral(self, expression: SX | float, domain: SX | str, *, place: str | None = None) -> SX:
+        """Return its integral over the whole domain."""
+        place = place or f"{self.source}: integral"
+        return self.names.adopted(
+            self.space.integral(place, self._expression(place, expression, True), domain)
+        )
+
     def definition(self, name: str, expression: SX | float) -> SX:
         """Claim a name for a sub-expression, and return the expression."""
-        checked = self._expression(self._new_name("definitions", name), expression)
-        self._tables[name] = "definitions"
+        checked = self._expression(self._new_name("definitions", name), expression, True)
+        self.names.tables[name] = "definitions"
         self.definitions[name] = checked
         return checked
 
@@ -154,7 +205,7 @@ class Model:
         record = Sensor.from_fields(place, fields, other_keys=("measures",))
         if measures is None:
             raise ModelError(f'{place} does not say what it measures. Add "measures = ...".')
-        self._readings[name] = self._expression(f"{place}.measures", measures)
+        self.readings[name] = self._expression(f"{place}.measures", measures)
         self.sensors[name] = record
         self._equations = None
 
@@ -162,19 +213,20 @@ class Model:
         """Declare a quantity to report with its sd. Keys: unit."""
         place = self._new_name("outputs", name)
         record = Output.from_fields(place, fields, other_keys=("expression",))
-        self._outputs[name] = self._required_expression(place, expression)
-        self.outputs[name] = record
+        for own, value in self._by_node("outputs", name, expression).items():
+            self._outputs[own] = value
+            self.outputs[own] = record
 
     def constraint(self, name: str, /, expression: SX | float | None = None, **fields: object) -> None:
         """Declare what must hold at every sample. Keys: equals, or min and max."""
         place = self._new_name("constraints", name)
         record = Constraint.from_fields(place, fields, other_keys=("expression",))
-        checked = self._required_expression(place, expression)
+        values = self._by_node("constraints", name, expression)
         knowns = {"t", *self.inputs, *self.parameters} - self.estimated_parameters.keys()
-        if all(symbol.name() in knowns for symbol in casadi.symvar(checked)):
+        if all(symbol.name() in knowns for symbol in casadi.symvar(casadi.vertcat(*values.values()))):
             raise ModelError(f"{place} involves nothing that is estimated. Use a state or such a parameter.")
-        self._constraints[name] = checked
-        self.constraints[name] = record
+        self._constraints |= values
+        self.constraints |= dict.fromkeys(values, record)
 
     def correlation(self, kind: str, first: SX | str, second: SX | str, coefficient: float) -> None:
         """Correlate two "initial" errors, two "process" disturbances or the noise of two "sensors"."""
@@ -188,9 +240,8 @@ class Model:
         delayed = self.dead_times.delayed(
             place, self._expression(place, expression), self._expression(place, time)
         )
-        self._hashes.update(delay.symbol.element_hash() for delay in self.dead_times.delays)
         self._equations = None
-        return delayed
+        return self.names.adopted(delayed)
 
     def derivative(self, state: SX | str, expression: SX | float) -> None:
         """Give a state's rate of change per `time_unit`."""
@@ -202,22 +253,25 @@ class Model:
 
     def equation(self, algebraic: SX | str, expression: SX | float) -> None:
         """Give the expression that an algebraic keeps at zero."""
-        name = self._declared("equation", algebraic, "algebraics")
-        self._assign(self._residuals, name, f"{self.source}: algebraics.{name}.equation", expression)
+        name = self.names.declared(self.source, "equation", algebraic, "algebraics")
+        self._assign(self.residuals, name, f"{self.source}: algebraics.{name}.equation", expression)
 
     def equations(self) -> casadi.Function:
         """Return (t, x, z, u, p) -> (rates, residuals, readings).
 
-        `u` holds the inputs and then the value of each `delay`, and `p` holds every parameter.
+        `u` holds the inputs and then the value of each `delay`, and `p` holds every parameter. This completes
+        the model: only now do its fields have nodes, and is its index 1.
         """
         if self._equations is None:
-            self._check_complete()
+            is_reduced = complete(self)
             self._equations = self.function_of(
                 "equations",
-                rates=_stack(self._rates, self.states),
-                residuals=_stack(self._residuals, self.algebraics),
-                readings=_stack(self._readings, self.sensors),
+                rates=_stack(self.rates, self.states),
+                residuals=_stack(self.residuals, self.algebraics),
+                readings=_stack(self.readings, self.sensors),
             )
+            if is_reduced:
+                settle_start(self)
         return self._equations
 
     def derived(self) -> casadi.Function:
@@ -230,19 +284,29 @@ class Model:
 
     def function_of(self, name: str, **results: SX) -> casadi.Function:
         """Expressions in this model's symbols, as a function of (t, x, z, u, p)."""
-        delayed = [delay.symbol for delay in self.dead_times.delays]
-        arguments = {
-            "t": self.t,
-            "x": _stack(self._symbols, self.states),
-            "z": _stack(self._symbols, self.algebraics),
-            "u": casadi.vertcat(_stack(self._symbols, self.inputs), *delayed),
-            "p": _stack(self._symbols, self.parameters),
-        }
+        arguments = self.arguments()
         return casadi.Function(name, [*arguments.values()], [*results.values()], [*arguments], [*results])
+
+    def arguments(self) -> dict[str, SX]:
+        symbols = self.names.symbols
+        delayed = [delay.symbol for delay in self.dead_times.delays]
+        return {
+            "t": self.t,
+            "x": _stack(symbols, self.states),
+            "z": _stack(symbols, self.algebraics),
+            "u": casadi.vertcat(_stack(symbols, self.inputs), *delayed),
+            "p": _stack(symbols, self.parameters),
+        }
+
+    def check_index(self) -> None:
+        """Raise ModelError if the algebraics are undetermined."""
+        self.equations()
+        if self.obstacle:
+            raise ModelError(f"{self.source}: the equations cannot determine the algebraics. {self.obstacle}")
 
     def scope(self) -> dict[str, SX]:
         """What each name stands for in the [control] table."""
-        return self._outputs | self.definitions | self._symbols
+        return self._outputs | self.definitions | self.names.symbols
 
     def constraint_expressions(self) -> dict[str, SX]:
         return {name: self._constraints[name] for name in self.constraints}
@@ -252,118 +316,98 @@ class Model:
 
     def initial_state(self) -> casadi.Function:
         """Return p -> x0."""
-        parameters, starts = _stack(self._symbols, self.parameters), _stack(self._starts, self.states)
+        parameters, starts = _stack(self.names.symbols, self.parameters), _stack(self.starts, self.states)
         return casadi.Function("initial_state", [parameters], [starts], ["p"], ["x0"])
 
-    def _new_name(self, table: str, name: str) -> str:
-        """Check that `name` is free, and return its place for messages."""
-        place = f"{self.source}: {table}.{name}"
-        if not isinstance(name, str) or not re.fullmatch(NAME, name):
-            raise ModelError(
-                f"{place} is not a valid name. Use letters, digits and underscores, with no digit first."
-                + (' A plant tag goes in "column".' if table in ("inputs", "sensors") else "")
-            )
-        if name in RESERVED_NAMES:
-            raise ModelError(f'{place} uses the reserved name "{name}". Rename it.')
-        if owner := self._rival_table(table, name):
-            raise ModelError(f"{place} repeats a name from {owner}. Rename one of them.")
-        return place
+    def at_start(self, expressions: SX) -> NDArray:
+        """With t at 0, and each variable at its start, guess, default or value. What is delayed is NaN."""
+        values = {name: record.value for name, record in self.parameters.items()}
+        symbols = casadi.symvar(expressions)
+        if any(symbol.name() not in values for symbol in symbols):
+            values["t"] = 0.0
+            values |= zip(self.states, self.at_start(_stack(self.starts, self.states)).tolist(), strict=True)
+            values |= {name: record.guess for name, record in self.algebraics.items()}
+            values |= {name: record.default for name, record in self.inputs.items()}
+        function = casadi.Function("at_start", [casadi.vertcat(SX(0, 1), *symbols)], [expressions])
+        numbers: NDArray = function([values.get(symbol.name(), math.nan) for symbol in symbols]).full()
+        return numbers.ravel()
 
-    def _rival_table(self, table: str, name: str) -> str | None:
-        """Names clash where they share an expression, a sample, or the columns of the estimates."""
-        owner = self._tables.get(name)
-        reported = ("states", "parameters", "algebraics", "outputs")
-        if table == "constraints":
-            return table if name in self.constraints else None
-        if table in reported and name in self.outputs:
-            return "outputs"
-        if table in ("inputs", "sensors") and name in self.sensors:
-            return "sensors"
-        if table == "sensors":
-            return owner if owner == "inputs" else None
-        return None if table == "outputs" and owner not in reported else owner
+    def rewrite(self, change: Callable[[SX], SX]) -> None:
+        """Apply it to every expression that may have variables."""
+        tables = (
+            self.rates,
+            self.residuals,
+            self.readings,
+            self._outputs,
+            self._constraints,
+            self.definitions,
+        )
+        for table in tables:
+            table.update(zip(table, change(_stack(table, table)).elements(), strict=True))
+        self.dead_times.rewrite(change)
+
+    def _field(self, table: str, name: str, start: SX, fields: Mapping[str, object]) -> SX:
+        place = f"{self.source}: {table}.{name}"
+        own = {key: value for key, value in fields.items() if key not in FIELD_KEYS}
+        record = (State if table == "states" else Algebraic).from_fields(place, own, (*FIELD_KEYS, *SIDES))
+        spread = self.space.read_spread(place, fields)
+        if spread.correlation_length and table != "states":
+            raise ModelError(f"{place} has a correlation_length, but no noise of its own. Remove it.")
+        self._check_is_known(f"{place}.{'initial' if table == 'states' else 'guess'}", start, spread.over)
+        symbol = self._new_symbol(table, name)
+        self.space.add_field(Field(place, symbol, self.space.domains[spread.over], spread, record, start))
+        return symbol
+
+    def _along(self, field: Field, place: str, value: object) -> SX:
+        expression = self._expression(place, value, True)
+        self.space.check_along(place, expression, field.domain)
+        return expression
+
+    def _new_name(self, table: str, name: str) -> str:
+        return self.names.new_place(self.source, table, name)
 
     def _new_symbol(self, table: str, name: str) -> SX:
-        self._tables[name], self._symbols[name] = table, SX.sym(name)
-        self._hashes.add(self._symbols[name].element_hash())
         self._equations = None
-        return self._symbols[name]
-
-    def _declared(self, role: str, variable: SX | str, table: str) -> str:
-        name = str(variable)
-        if self._tables.get(name) != table:
-            hint = did_you_mean(name, (other for other, owner in self._tables.items() if owner == table))
-            raise ModelError(f'{self.source}: {role} names "{name}", which is not one of the {table}.{hint}')
-        return name
+        return self.names.new_symbol(table, name)
 
     def _set_rate(self, state: SX | str, expression: SX | float, discrete: bool) -> None:
         table = "updates" if discrete else "derivatives"
-        if self._rates and discrete != self.discrete:
+        has_rates = self.rates or any(each.is_state and each.is_given for each in self.space.fields.values())
+        if has_rates and discrete != self.discrete:
             raise ModelError(f"{self.source}: has both derivatives and updates. Use one kind for all states.")
-        name = self._declared(table, state, "states")
-        self._assign(self._rates, name, f"{self.source}: {table}.{name}", expression)
+        name = self.names.declared(self.source, table, state, "states")
+        self._assign(self.rates, name, f"{self.source}: {table}.{name}", expression)
         self.discrete = discrete
 
     def _assign(self, expressions: dict[str, SX], name: str, place: str, expression: SX | float) -> None:
-        if name in expressions:
+        field = self.space.fields.get(name)
+        if name in expressions or (field.is_given if field else self.space.nodes_of(name)):
             raise ModelError(f"{place} is given twice. Remove one.")
-        expressions[name] = self._expression(place, expression)
+        if field:
+            field.equation = self._along(field, place, expression)
+        else:
+            expressions[name] = self._expression(place, expression)
 
-    def _required_expression(self, place: str, value: object) -> SX:
+    def _by_node(self, table: str, name: str, value: object) -> dict[str, SX]:
+        place = f"{self.source}: {table}.{name}"
         if value is None:
             raise ModelError(f'{place} has no expression. Add "expression = ...".')
-        return self._expression(f"{place}.expression", value)
+        values = self.space.by_node(place, name, self._expression(f"{place}.expression", value, True))
+        for own in values:
+            self._new_name(table, own)
+        return values
 
-    def _expression(self, place: str, value: object) -> SX:
-        if isinstance(value, bool) or not isinstance(value, SX | casadi.DM | Real):
-            raise ModelError(f"{place} must be a number or an SX expression, not {reprlib.repr(value)}.")
-        expression = casadi.densify(SX(float(value) if isinstance(value, Real) else value))
-        if not expression.is_scalar():
-            raise ModelError(f"{place} has shape {expression.shape}. Give one scalar per variable.")
-        if expression.is_constant() and not math.isfinite(float(expression)):
-            raise ModelError(f"{place} comes to {float(expression)}. Make it a finite number.")
-        for symbol in casadi.symvar(expression):
-            if symbol.element_hash() not in self._hashes:
-                raise ModelError(
-                    f'{place} uses a symbol "{symbol}" from outside this model. '
-                    "Use the symbols that its methods return."
-                )
-        return expression
+    def _expression(self, place: str, value: object, may_vary: bool = False) -> SX:
+        """Unless it `may_vary` along a domain, it is one number."""
+        expression = self.names.expression(place, value)
+        if not may_vary:
+            self.space.check_along(place, expression, None)
+        return self.space.resolved(expression)
 
-    def _at_parameter_values(self, place: str, expression: SX) -> float:
-        symbols = casadi.symvar(expression)
-        for symbol in symbols:
-            if symbol.name() not in self.parameters:
+    def _check_is_known(self, place: str, start: SX, position: str | None = None) -> None:
+        for symbol in casadi.symvar(start):
+            if symbol.name() not in self.parameters and symbol.name() != position:
                 raise ModelError(f'{place} depends on "{symbol}". Use only numbers and parameters there.')
-        values = casadi.DM([self.parameters[symbol.name()].value for symbol in symbols])
-        return float(casadi.Function("start", [casadi.vertcat(SX(0, 1), *symbols)], [expression])(values))
-
-    def _check_complete(self) -> None:
-        if not (self.sensors or self.control):
-            raise ModelError(f"{self.source}: has no sensors. Declare at least one.")
-        for name in self.states:
-            if name not in self._rates:
-                kind = "update" if self.discrete else "derivative"
-                raise ModelError(f"{self.source}: states.{name} has no {kind}. Add it to {kind}s.")
-        for name in self.algebraics:
-            if name not in self._residuals:
-                raise ModelError(f'{self.source}: algebraics.{name} has no equation. Add "equation = ...".')
-        self.correlations.check(self.source, self.sensors)
-        self._check_impulses()
-
-    def _check_impulses(self) -> None:
-        """An impulse is infinite for an instant, so only a rate can take it, and only as a factor."""
-        impulses = [name for name, record in self.inputs.items() if record.shape == "impulse"]
-        for name in impulses:
-            symbols = casadi.vertcat(self._symbols[name], *self.dead_times.symbols_of(name))
-            others = casadi.vertcat(*self._residuals.values(), *self._readings.values())
-            rates = _stack(self._rates, self.states)
-            is_factor = self.discrete or not casadi.depends_on(casadi.jacobian(rates, symbols), symbols)
-            if casadi.depends_on(others, symbols) or not is_factor:
-                raise ModelError(
-                    f"{self.source}: inputs.{name} is an impulse, so it can only be a term or a factor of a "
-                    "rate. Take it out of algebraics, sensors, powers and functions."
-                )
 
 
 def _stack(expressions: dict[str, SX], names: dict[str, Any]) -> SX:

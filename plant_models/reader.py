@@ -4,19 +4,21 @@ import reprlib
 from collections.abc import Callable, Mapping
 from datetime import date
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, NamedTuple
 
 from casadi import SX
 
 from plant_models.errors import ModelError
 from plant_models.expressions import Expression, parse_entry
 from plant_models.goal import read_goal
-from plant_models.limits import Budget, check_equations, check_tables
+from plant_models.limits import Budget, check_equations, check_nodes, check_tables
 from plant_models.model import Model
 from plant_models.records import as_table
+from plant_models.space.records import SIDES
 from plant_models.suggestions import did_you_mean
 
 TABLES = (
+    "domains",
     "states",
     "inputs",
     "parameters",
@@ -57,6 +59,13 @@ def read_settings(table: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
+class _Condition(NamedTuple):
+    field: str
+    side: str
+    place: str
+    text: object
+
+
 class _Reader:
     def __init__(self, model: Model, document: Mapping[str, Any]) -> None:
         self.model = model
@@ -65,6 +74,7 @@ class _Reader:
         self.budget = Budget()
         self.scope = {"t": model.t}
         self.mentioned: set[str] = set()
+        self.conditions: list[_Condition] = []
         self.definitions = {
             name: self.parse(f"definitions.{name}", entry)
             for name, entry in self.tables["definitions"].items()
@@ -72,6 +82,8 @@ class _Reader:
 
     def read(self) -> None:
         model, tables, scope = self.model, self.tables, self.scope
+        for name, fields in self.entries("domains").items():
+            scope[name] = model.domain(name, **fields)
         for name, entry in tables["parameters"].items():
             fields = (
                 self.table(f"parameters.{name}", entry) if isinstance(entry, Mapping) else {"value": entry}
@@ -83,12 +95,17 @@ class _Reader:
         for name, fields in self.entries("algebraics").items():
             if "equation" in fields:
                 equations[name] = fields.pop("equation")
-            scope[name] = model.algebraic(name, **fields)
+            if "over" in fields and "guess" in fields:
+                fields["guess"] = self.build(f"algebraics.{name}.guess", fields["guess"])
+            scope[name] = model.algebraic(name, **self.without_conditions("algebraics", name, fields))
         order = self.definition_order()
         self.read_states(order)
+        check_nodes(model.source, model.space.nodes_to_come())
         for name in order:
             if name in self.definitions:
                 self.define(name)
+        for name, side, place, text in self.conditions:
+            model.boundary(name, **{side: self.build(place, text)})
         for name, text in equations.items():
             model.equation(name, self.build(f"algebraics.{name}.equation", text))
         for table, assign in (("derivatives", model.derivative), ("updates", model.update)):
@@ -138,7 +155,14 @@ class _Reader:
                             f'{initial.place} depends on "{used}". Use only numbers and parameters there.'
                         )
                 fields["initial"] = initial.build(self.scope, self.budget, self.model)
-            self.scope[name] = self.model.state(name, **fields)
+            self.scope[name] = self.model.state(name, **self.without_conditions("states", name, fields))
+
+    def without_conditions(self, table: str, name: str, fields: dict[str, Any]) -> dict[str, Any]:
+        """They are put aside until every name is declared."""
+        for side in SIDES:
+            if side in fields:
+                self.conditions.append(_Condition(name, side, f"{table}.{name}.{side}", fields.pop(side)))
+        return fields
 
     def definition_order(self) -> list[str]:
         needs = {

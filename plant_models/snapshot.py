@@ -14,6 +14,7 @@ from plant_models.errors import ModelError
 from plant_models.goal import read_goal
 from plant_models.graph import apply
 from plant_models.model import Model
+from plant_models.space.domain import Domain, Profile
 
 _TABLES = ("parameters", "inputs", "algebraics", "states", "sensors", "outputs", "constraints")
 _NOT_IN_FIRST_RELEASE: dict[str, Any] = {
@@ -26,6 +27,8 @@ _NOT_IN_FIRST_RELEASE: dict[str, Any] = {
     "correlations": [],
     "control": {},
     "definitions": {},
+    "invariants": {},
+    "domains": {},
 }
 # By name, since CasADi's numbers change between releases.
 _OPERATIONS = {name[3:]: getattr(casadi, name) for name in dir(casadi) if name.startswith("OP_")}
@@ -34,6 +37,7 @@ _NAMES = {number: name for name, number in _OPERATIONS.items()}
 
 def to_snapshot(model: Model) -> dict[str, Any]:
     """A model that calls a CasADi Function is refused with a ModelError."""
+    model.equations()
     delays = model.dead_times.delays
     inputs = [*model.inputs, *(delay.symbol.name() for delay in delays)]
     variables = (["t"], model.states, model.algebraics, inputs, model.parameters)
@@ -70,8 +74,34 @@ def to_snapshot(model: Model) -> dict[str, Any]:
             "output_expressions": outputs,
             "constraint_expressions": constraints,
             "correlations": model.correlations.entries(),
+            "invariants": model.invariants,
+            "domains": {name: _stored(domain) for name, domain in model.space.domains.items()},
         }
     )
+
+
+def _stored(domain: Domain) -> dict[str, Any]:
+    """What is needed to evaluate the fields, whose equations are already those of their nodes."""
+    fields = {
+        name: {
+            "nodes": [node.name() for node in profile.nodes.elements()],
+            "slopes": {side: slope.name() for side, slope in profile.slopes.items()},
+        }
+        for name, profile in domain.profiles.items()
+    }
+    return {"extent": domain.extent.model_dump(mode="json", exclude_unset=True), "fields": fields}
+
+
+def _restore(model: Model, name: str, stored: Mapping[str, Any]) -> None:
+    model.domain(name, **stored["extent"])
+    domain = model.space.domains[name]
+    symbols = model.names.symbols
+    for field, profile in stored["fields"].items():
+        domain.fields[field] = model.names.new_symbol("fields", field)
+        nodes = casadi.vertcat(*(symbols[node] for node in profile["nodes"]))
+        domain.profiles[field] = Profile(
+            nodes, {side: symbols[slope] for side, slope in profile["slopes"].items()}
+        )
 
 
 def _control_of(model: Model, arguments: list[list[int]], nodes: list[list[Any]]) -> dict[str, Any]:
@@ -127,6 +157,9 @@ def from_snapshot(snapshot: Mapping[str, Any]) -> Model:
         model.correlation(*entry)
     for name, root in snapshot["definitions"].items():
         model.definition(name, graph.expression(root))
+    for name, stored in snapshot["domains"].items():
+        _restore(model, name, stored)
+    model.invariants = dict(snapshot["invariants"])
     model.control = dict(snapshot["control"])
     return model
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from plant_models.completion import settle_start
 from plant_models.errors import ModelError
 from plant_models.goal import with_control
 from plant_models.model import Model
@@ -36,11 +37,17 @@ def with_values(base: Model, document: Mapping[str, Any], source: str) -> Model:
     model.source = source
     for table in _NUMBERS:
         for name, entry in as_table(f"{source}: {table}", document.get(table, {})).items():
-            numbers = _checked_numbers(model, table, name, entry)
-            _change_entry(model, table, name, numbers)
-            _drop_overrides(model, name, numbers)
+            nodes = [
+                node for node in model.space.nodes_of(name) if table == "states" and node in model.states
+            ]
+            for own in nodes or [name]:
+                numbers = _checked_numbers(model, table, own, entry)
+                _change_entry(model, table, own, numbers)
+                _drop_overrides(model, own, numbers)
     _change_settings(model, as_table(f"{source}: estimator", document.get("estimator", {})))
     _check_consequences(model)
+    if model.invariants:
+        settle_start(model)
     return with_control(model, document.get("control", {}))
 
 

@@ -25,6 +25,7 @@ def check_has_unknowns(model: Model) -> None:
         raise ModelError(
             f"{model.source}: has no sensors, so it can only be planned for. Declare at least one."
         )
+    model.equations()  # so that fields have their nodes
     if not (model.states or model.estimated_parameters):
         raise ModelError(
             f"{model.source}: has no states and no estimated parameters, so there is nothing to estimate. "

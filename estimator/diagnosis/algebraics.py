@@ -1,5 +1,6 @@
-"""Algebraic equations that do not fix their unknowns, which is what a DAE index above 1 comes to."""
+"""Algebraic equations that do not fix their unknowns, even after index reduction."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +26,18 @@ def check_structure(model: Model) -> Iterator[Finding]:
         uses = np.zeros(pattern.shape, bool)
         uses[pattern.get_triplet()] = True
         cause = _cannot_determine(model, _spare_rows(uses), _spare_rows(uses.T))
-        yield Finding("error", f"{cause}, whatever the values: the DAE index is above 1. {_REDUCE_INDEX}")
+        yield Finding("error", f"{cause}, whatever the values. {model.obstacle}")
+
+
+def describe_reduction(model: Model) -> Iterator[Finding]:
+    counts = Counter(model.invariants.values())
+    if counts:
+        places = listed(f"algebraics.{name}.equation" for name in counts)
+        yield Finding(
+            "note",
+            f"the DAE has index {1 + max(counts.values())}. To determine the algebraics, {places} had to be "
+            f"differentiated. What was written still holds, as the constraints {listed(model.invariants)}.",
+        )
 
 
 def check_rank(start: Start, solved: bool) -> Iterator[Finding]:

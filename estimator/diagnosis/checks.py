@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from estimator.collocation.plant import Plant
 from estimator.collocation.unknowns import check_has_unknowns
 from estimator.diagnosis.accuracy import check_collocation
-from estimator.diagnosis.algebraics import check_rank, check_roots, check_structure
+from estimator.diagnosis.algebraics import check_rank, check_roots, check_structure, describe_reduction
 from estimator.diagnosis.dead_times import check_dead_times
 from estimator.diagnosis.findings import Finding, listed
 from estimator.diagnosis.finiteness import check_finite
 from estimator.diagnosis.names import check_names
 from estimator.diagnosis.observability import check_observability
 from estimator.diagnosis.plain_model import plain_model
+from estimator.diagnosis.resolution import check_resolution
 from estimator.diagnosis.start import Start
 from estimator.diagnosis.trial_run import check_trial_run
 from estimator.settings import resolve_settings, sensor_losses
@@ -20,6 +21,7 @@ from plant_models import Model, ModelError
 
 def diagnose(model: Model, /, **overrides: object) -> list[Finding]:
     """The overrides are settings, as for Estimator. Raises SettingsError or ModelError."""
+    model.equations()
     if model.sensors:
         check_has_unknowns(model)
     elif not model.states:
@@ -30,12 +32,13 @@ def diagnose(model: Model, /, **overrides: object) -> list[Finding]:
     findings = [
         *_check_estimation_needs(model, timed),
         *check_names(model),
+        *describe_reduction(model),
         *check_dead_times(model, settings),
     ]
 
     plain = plain_model(model, settings.parameters)
     start = Start.declared(Plant(plain))
-    if errors := [*check_structure(plain)] or [*check_finite(start)] or [*check_rank(start, solved=False)]:
+    if errors := [*check_structure(model)] or [*check_finite(start)] or [*check_rank(start, solved=False)]:
         return findings + errors
     try:
         start = start.solved()
@@ -53,6 +56,8 @@ def diagnose(model: Model, /, **overrides: object) -> list[Finding]:
     is_complete = timed and all(sensor.has_noise for sensor in model.sensors.values())
     if is_complete and not any(finding.severity == "warning" for finding in findings):
         findings += check_trial_run(model, start, settings)
+    if timed:
+        findings += check_resolution(model, settings.sample_time, settings.parameters)
     return findings
 
 

@@ -26,7 +26,9 @@ class ErrorBars:
         equalities = plant.evaluate(t, x, z, u).readings[plant.sensors :, 0]
         self._outputs = _Expansion(plant, plant.outputs)
         self._equalities = _Expansion(plant, equalities)
-        self.has_more = bool(plant.model.outputs) or self._equalities.is_curved
+        invariants = {f"constraints.{name}" for name in plant.model.invariants}
+        self._invariants = [i for i, place in enumerate(plant.equalities.places) if place in invariants]
+        self.has_more = bool(plant.model.outputs or self._invariants) or self._equalities.is_curved
 
     def sds(self, root: Floats, values: Floats, sample: Floats) -> Floats:
         """Of x and z."""
@@ -38,6 +40,8 @@ class ErrorBars:
             return answer
         plant = self._plant
         sample = answer.sample
+        if self._invariants:
+            answer = self._on_invariants(answer)
         point = answer.values[: self._size].clip(plant.lower, plant.upper)
         arguments = sample[TIME], point[: plant.nx], point[plant.nx :], self._schedule.at(sample)
         to_point = np.hstack([np.eye(plant.nx), self._algebraic_slopes(answer.values, sample).T])
@@ -65,6 +69,24 @@ class ErrorBars:
         """The same correlations with the answer's sds, which may be wider than a linearisation's."""
         own = np.linalg.norm(root, axis=0)
         return root * (answer.sds[: len(own)] / np.where(own > 0, own, 1.0))
+
+    def _on_invariants(self, answer: Answer) -> Answer:
+        """A solve leaves them a little slack, which one Newton step of least norm takes up."""
+        nx = self._plant.nx
+        x, z = np.split(answer.values[: self._size], [nx])
+        arguments = answer.sample[TIME], x, z, self._schedule.at(answer.sample)
+        gaps, slopes, _ = self._equalities.at(arguments, np.zeros((0, self._size)))
+        to_point = np.hstack([np.eye(nx), self._algebraic_slopes(answer.values, answer.sample).T])
+        moves = answer.sds[:nx, None] * to_point  # of x and z, for one sd of each x
+        effects = slopes[self._invariants] @ moves.T
+        if not (np.isfinite(effects).all() and np.isfinite(gaps).all()):
+            return answer
+        step = np.linalg.lstsq(effects, -gaps[self._invariants])[0]
+        if np.linalg.norm(step) > 1:  # That is no slack but a contradiction, and the status says so.
+            return answer
+        values = answer.values.copy()
+        values[: self._size] += step @ moves
+        return answer._replace(values=values)
 
     def _algebraic_slopes(self, values: Floats, sample: Floats) -> Floats:
         nz = self._plant.nz

@@ -20,6 +20,7 @@ def formulate(model: Model, sample_time: object, parameters: object) -> Formulat
     """None stands for the model's own. Raises ModelError or SettingsError."""
     goal = read_goal(model)
     _check_says_enough(model, goal)
+    model.check_index()
     timing = timing_of(model, goal, model.settings.get("sample_time") if sample_time is None else sample_time)
     pieces = timing.interval / timing.sample_time if model.discrete else goal.options.elements
     if (elements := timing.horizon * pieces * len(goal.scenarios)) > _MOST_ELEMENTS:

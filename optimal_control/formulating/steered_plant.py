@@ -13,6 +13,7 @@ from plant_models import Model
 from plant_models.control_records import Limit
 from plant_models.dead_times import Delay
 from plant_models.goal import Goal, Restriction
+from plant_models.manifold import start_of
 from plant_models.ordinary import OrdinaryModel
 from plant_models.roots import straighten_roots
 
@@ -55,7 +56,7 @@ class SteeredPlant:
                 expression, Limit(**model.constraints[name].model_dump(exclude_unset=True))
             )
             for name, expression in model.constraint_expressions().items()
-            if not self._holds_by_itself(expression)
+            if not (name in model.invariants or self._holds_by_itself(expression))
         }
         self.limits = goal.limits | constraints
         self.target_count = len(goal.targets)
@@ -74,8 +75,7 @@ class SteeredPlant:
     def start(self, parameters: Mapping[str, float], inputs: Floats) -> Floats:
         """x at the model's `initial`."""
         values = self.values | dict(parameters)
-        states = self.model.initial_state()(list(values.values())).full().ravel()
-        return self.at_rest(states, parameters, inputs)
+        return self.at_rest(start_of(self.model, np.array([*values.values()])), parameters, inputs)
 
     def at_rest(self, states: Floats, parameters: Mapping[str, float], inputs: Floats) -> Floats:
         """x, as if these states and inputs had held for ever."""

@@ -152,7 +152,7 @@ def _unguarded(steered: SteeredPlant) -> Iterator[tuple[str, str, int]]:
 
 def _without_bounds(steered: SteeredPlant) -> Model:
     model = copy.copy(steered.model)
-    model.constraints = {}
+    model.constraints = {name: model.constraints[name] for name in model.invariants}
     model.states = dict(model.states)
     model.algebraics = dict(model.algebraics)
     for table, name, _ in _unguarded(steered):

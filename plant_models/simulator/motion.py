@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant_models.errors import ModelError
+from plant_models.manifold import Manifold, start_of
 from plant_models.model import Model
 from plant_models.ordinary import OrdinaryModel
 from plant_models.simulator import sundials
@@ -38,18 +39,15 @@ class Motion:
         self._sample_time = sample_time
         self._equations = self.ordinary.equations
         self._state_names = [*model.states, *self.ordinary.lag_names]
-        if model.algebraics and self._equations.jac_sparsity(1, 2).is_singular():
-            raise ModelError(
-                f"{model.source}: the equations cannot determine the algebraics. Make each algebraic appear "
-                "in an equation of its own; a constraint on states alone must be differentiated (index 1)."
-            )
+        model.check_index()
+        self._manifold = Manifold(model) if model.invariants else None
         self._root_finder = sundials.root_finder(self._equations) if model.algebraics else None
         times = casadi.vertcat(casadi.SX(0, 1), *(delay.time for delay in self.ordinary.input_delays))
         self._dead_times = model.function_of("dead_times", times=times)
 
     def start(self, p: NDArray, inputs: InputHistory) -> Moment:
         """As if all that is delayed had always had its first value."""
-        own = self._model.initial_state()(p).full().ravel()
+        own = start_of(self._model, p)
         guesses = np.array([record.guess for record in self._model.algebraics.values()], float)
         lags = np.zeros(len(self.ordinary.lag_names))
         moment = Moment(0.0, np.r_[own, lags], guesses, p, self.dead_times(p))
@@ -103,7 +101,19 @@ class Motion:
         """Its algebraics are only a guess. A discrete model stays where its last whole step left it."""
         follow = self._iterate if self._model.discrete else self._integrate
         end = follow(moment, duration, inputs) if moment.x.size else moment
-        return end._replace(time=moment.time + duration, former_dead_times=self.dead_times(moment.p))
+        return self.projected(
+            end._replace(time=moment.time + duration, former_dead_times=self.dead_times(moment.p))
+        )
+
+    def projected(self, moment: Moment) -> Moment:
+        """On to the invariants of a DAE of higher index, from which integration drifts."""
+        if self._manifold is None:
+            return moment
+        states, lags = np.split(moment.x, [len(self._model.states)])
+        nearest = self._manifold.nearest(
+            moment.time, states, moment.z, moment.p, np.maximum(np.abs(states), 1.0)
+        )
+        return moment._replace(x=np.r_[nearest, lags])
 
     def check_finite(self, table: str, names: Iterable[str], values: NDArray, time: float) -> None:
         for name, value in zip(names, values.tolist(), strict=True):

@@ -83,7 +83,17 @@ def describe_variables(model: Model) -> dict[str, Any]:
         "inputs": _describe(model.inputs, _OF_INPUTS),
         "sensors": _describe(model.sensors, _OF_SENSORS),
         "outputs": _describe(model.outputs, _LABELS),
+    } | _describe_fields(model)
+
+
+def _describe_fields(model: Model) -> dict[str, Any]:
+    space = model.space
+    fields = {
+        field: {"over": name, "positions": space.grids[name].nodes.tolist(), "nodes": space.nodes_of(field)}
+        for name, domain in space.domains.items()
+        for field in domain.fields
     }
+    return {"fields": fields} if fields else {}
 
 
 def _describe(records: Mapping[str, Record], fields: set[str]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from estimator.sensors.health import HEALTH_NAMES
 from estimator.settings import Settings
 from plant_models import control_records, records
 from plant_models.model import SECONDS_PER_UNIT
+from plant_models.space.records import SIDES, Extent, Spread
 from service.api.examples import ANSWERS
 from service.api.problems import STATUSES
 from service.api.requests import ControlChange, EstimatorBody, ForecastBody, RewindBody
@@ -106,13 +107,15 @@ def all_schemas() -> dict[str, Schema]:
     for record, key in _EXPRESSION_KEYS.items():
         schemas[record.__name__]["properties"][key] = _EXPRESSION
         schemas[record.__name__]["required"] = [key]
+    _complete_fields(schemas)
+    schemas["OfferedModel"] = object_of(name=TEXT, **{key: description[key] for key in _VARIABLES})
+    schemas["OfferedModel"]["properties"]["fields"] = description["fields"]
     schemas |= {
         "Model": _model(),
         "ControlTable": _control_table(schemas.pop("Options")),
         "SettingsChange": _change(schemas["Settings"]),
         "Sample": _SAMPLE,
         "Summary": _summary(description),
-        "OfferedModel": object_of(name=TEXT, **{key: description[key] for key in _VARIABLES}),
         "Problem": _problem(),
     }
     for name, example in ANSWERS.items():
@@ -130,7 +133,7 @@ class _Generator(GenerateJsonSchema):
 
 def _generated() -> dict[str, Schema]:
     bodies = EstimatorBody, ForecastBody, RewindBody, Settings, Covariance, Description, Page
-    tables = records.Input, records.Parameter, *_EXPRESSION_KEYS
+    tables = records.Input, records.Parameter, Extent, Spread, *_EXPRESSION_KEYS
     control = ControlChange, Plan, *_CONTROL_RECORDS
     _, document = TypeAdapter.json_schemas(
         [(kind, "validation", TypeAdapter(kind)) for kind in (*bodies, *tables, *control)],
@@ -142,6 +145,7 @@ def _generated() -> dict[str, Schema]:
 
 def _model() -> Schema:
     entries = {
+        "domains": named("Extent"),
         "states": named("State"),
         "inputs": named("Input"),
         "parameters": {"anyOf": [{"type": "number"}, named("Parameter")]},
@@ -165,6 +169,13 @@ def _model() -> Schema:
         "required": ["states", "sensors"],
         "additionalProperties": False,
     }
+
+
+def _complete_fields(schemas: dict[str, Schema]) -> None:
+    keys = schemas.pop("Spread")["properties"] | dict.fromkeys(SIDES, _EXPRESSION)
+    schemas["State"]["properties"] |= keys
+    schemas["Algebraic"]["properties"] |= keys | {"guess": _EXPRESSION}
+    del schemas["Algebraic"]["properties"]["correlation_length"]
 
 
 def _complete_control(schemas: dict[str, Schema]) -> None:

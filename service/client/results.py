@@ -156,6 +156,15 @@ class SensorVariable(Variable):
 
 
 @dataclass(frozen=True)
+class Profile:
+    """A field's nodes, each of which is a state or an algebraic."""
+
+    over: str
+    positions: list[float]
+    nodes: list[str]
+
+
+@dataclass(frozen=True)
 class Description:
     """An estimator. `sequence`, `time` and `status` are those of its newest estimate."""
 
@@ -175,3 +184,4 @@ class Description:
     outputs: dict[str, Variable] = field(default_factory=dict)
     description: str = ""
     control: dict[str, Any] | None = None  # its controller's table, with the targets as they are now
+    fields: dict[str, Profile] = field(default_factory=dict)

@@ -47,6 +47,8 @@ def _sizes(model: Model) -> str:
 def _kind(model: Model) -> str:
     if not model.states:
         return "static model"
+    if model.space.domains and not model.discrete:
+        return "PDE"
     return "discrete-time model" if model.discrete else "DAE" if model.algebraics else "ODE"
 
 

@@ -31,6 +31,12 @@ class FittedModel:
         if out.resolve() in (base.resolve() for base in base_files(source)):
             raise Refusal(f"--out would overwrite {out}, which is a base of {source}. Choose another file.")
         self._document: Any = _document_for(source, out.resolve().parent)
+        if "domains" in self._document and out.resolve() == source.resolve():
+            raise Refusal(
+                f"--out would overwrite {out}, which has no entry for each node. Choose another file."
+            )
+        if "domains" in self._document:
+            self._document = _file_of_values(source, out.resolve().parent)
         self._model, self._out = model, out
 
     def text(self, found: Fit, settings: Mapping[str, Any]) -> str:
@@ -111,12 +117,16 @@ class FittedModel:
 def _document_for(source: Path, folder: Path) -> tomlkit.TOMLDocument:
     """The model with no changes yet, as a file in that folder must give it."""
     if source.suffix.lower() != ".toml":
-        document = tomlkit.document()
-        document["base"] = _base_from(folder, Path.cwd(), str(source))
-        return document
+        return _file_of_values(source, folder)
     document = tomlkit.parse(decode_model_file(source.read_bytes()))
     if "base" in document and not Path(base := str(document["base"])).is_absolute():
         document["base"] = _base_from(folder, source.resolve().parent, base)
+    return document
+
+
+def _file_of_values(source: Path, folder: Path) -> tomlkit.TOMLDocument:
+    document = tomlkit.document()
+    document["base"] = _base_from(folder, Path.cwd(), str(source))
     return document
 
 

@@ -81,8 +81,8 @@ def test_a_tank_may_start_empty():
     assert problems(tank) == []
 
 
-def test_a_constraint_on_states_is_named():
-    [found] = problems(model({"x": "a + b"}, algebraics=algebraics(a="a - x", b="x - 1")))
+def test_a_constraint_on_states_that_no_algebraic_can_keep_is_named():
+    [found] = problems(model({"x": "a"}, algebraics=algebraics(a="a - x", b="x - 1")))
     assert found.startswith("error: algebraics.b.equation cannot determine b, whatever the values")
 
 
