@@ -36,7 +36,8 @@ class Revisions:
         """Add a sample that is not newer than the turn's answer. That stays if it brings nothing new."""
         phase = self._cycle.prepare(turn.phase)
         assert not isinstance(phase, Empty)
-        merged = self._parts.late.merge(self._cycle.window_of(phase), sample, closeness)
+        before = phase.solved if isinstance(phase, Prepared) else None
+        merged = self._parts.late.merge(self._cycle.window_of(phase), before, sample, closeness)
         if merged is None:
             return Turn(phase, turn.answer)
         last = self._answers.with_late_readings(turn.answer, sample.item(TIME), merged)

@@ -67,8 +67,12 @@ class SampleRows:
         return ~np.isnan(sample[self.measured]) & np.any(differs, axis=0)
 
     def is_repeat(self, sample: Floats, known: Floats) -> bool:
-        others = slice(self.given.start, self.restart_sds.stop)
-        return not (self.new_readings(sample, known).any() or _is_news(sample[others], known[others]).any())
+        return not (self.new_readings(sample, known).any() or self._has_other_news(sample, known))
+
+    def only_adds_readings(self, sample: Floats, known: Floats) -> bool:
+        """Whether all that the `known` one has stays as it is."""
+        corrections = self.new_readings(sample, known) & ~np.isnan(known[self.measured])
+        return not (corrections.any() or self._has_other_news(sample, known))
 
     def merged(self, sample: Floats, known: Floats) -> Floats:
         """The known sample, with all that is new in the other."""
@@ -79,6 +83,10 @@ class SampleRows:
         new = self.new_readings(sample, known)
         self.records(merged)[new] = self.records(sample)[new]
         return merged
+
+    def _has_other_news(self, sample: Floats, known: Floats) -> bool:
+        others = slice(self.given.start, self.restart_sds.stop)
+        return bool(_is_news(sample[others], known[others]).any())
 
 
 def _is_news(given: Floats, known: Floats) -> np.ndarray:

@@ -13,6 +13,7 @@ from estimator.sensors.losses import redescends, weights_of
 from estimator.sensors.readings import UNUSED, ReadingNoise
 from estimator.window.horizon import Failed, MovingHorizon
 from estimator.window.smoothing import smoothed_roots
+from estimator.window.solved import SolvedWindow
 from estimator.window.solver import Solved, WindowSolver
 from estimator.window.square_roots import images
 from estimator.window.window import Window
@@ -48,8 +49,13 @@ class LateSamples:
         self._noise = ReadingNoise(plant)
         self._ahead = plant.conditions.sample_time
 
-    def merge(self, window: Window, sample: Floats, closeness: float) -> Merged | None:
-        """None if it brings nothing new. It joins any that is so many sample times close, at its time."""
+    def merge(
+        self, window: Window, solved: SolvedWindow | None, sample: Floats, closeness: float
+    ) -> Merged | None:
+        """None if it brings nothing new. It joins any that is so many sample times close, at its time.
+
+        The window comes from `solved`, unless it has no solution.
+        """
         rows = self._rows
         margin = closeness * self._ahead + 4 * np.spacing(abs(sample[TIME]))
         reaching = self._horizon.reopened(window, sample.item(TIME))
@@ -70,7 +76,12 @@ class LateSamples:
         reaches_back = len(window.samples) > usual
         at = int(window.samples[:, TIME].searchsorted(sample[TIME]))
         self._horizon.take_back(window)
-        without = self._horizon.solve(self._with_sample(window, sample, at, joins), self._ahead)
+        window = self._with_sample(window, sample, at, joins)
+        without: Solved | Failed
+        if solved is not None and joins and self._still_holds(solved, window, sample, known):
+            without = Solved(solved._replace(window=window))
+        else:
+            without = self._horizon.solve(window, self._ahead)
         if isinstance(without, Failed) or not new.any():
             merged = Merged(without, new, self._unjudged(sample))
         else:
@@ -79,6 +90,15 @@ class LateSamples:
         return (
             merged._replace(outcome=None) if reaches_back and isinstance(merged.outcome, Failed) else merged
         )
+
+    def _still_holds(self, solved: SolvedWindow, window: Window, sample: Floats, known: Floats) -> bool:
+        """Whether the window is the same problem until the sample's readings are admitted."""
+        rows = self._rows
+        has_all_covariances = solved.window.anchor is None
+        is_same_span = np.array_equal(window.samples[:, TIME], solved.window.samples[:, TIME])
+        # An angle's reading picks the turn of its prediction.
+        only_adds = rows.only_adds_readings(sample, known) and not self._plant.channels.angles
+        return has_all_covariances and is_same_span and only_adds
 
     def _with_sample(self, window: Window, sample: Floats, at: int, joins: bool) -> Window:
         rows = self._rows
