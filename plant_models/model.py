@@ -140,7 +140,10 @@ class Model:
         return self._new_symbol("inputs", name)
 
     def parameter(self, name: str, /, value: float | None = None, **fields: object) -> SX:
-        """Declare a parameter. Keys: estimate, per_experiment, initial_sd, process_sd, min, max, unit."""
+        """Declare a parameter.
+
+        Keys: estimate, per_experiment, initial_sd, process_sd, jump_sd, min, max, unit.
+        """
         place = self._new_name("parameters", name)
         record = Parameter.from_fields(place, fields if value is None else {"value": value, **fields})
         record.check_start(f"{place}.value", record.value)

@@ -113,10 +113,11 @@ class Parameter(Bounded):
     per_experiment: bool = False
     initial_sd: NonNegative | None = None
     process_sd: NonNegative = 0.0
+    jump_sd: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _uncertainty_is_not_ignored(self) -> Self:
-        if (self.initial_sd or self.process_sd) and "estimate" not in self.model_fields_set:
+        if (self.initial_sd or self.process_sd or self.jump_sd) and "estimate" not in self.model_fields_set:
             raise ValueError('has an sd but is not estimated. Add "estimate = true", or remove the sd.')
         return self
 

@@ -16,7 +16,7 @@ from plant_models.records import as_table
 from plant_models.suggestions import did_you_mean
 
 _NUMBERS = {
-    "parameters": ("value", "initial_sd", "process_sd"),
+    "parameters": ("value", "initial_sd", "process_sd", "jump_sd"),
     "states": ("initial", "initial_sd", "process_sd"),
     "sensors": ("sd",),
 }
