@@ -37,6 +37,7 @@ class Cycle:
         self._mesher = parts.mesher
         self._horizon = parts.horizon
         self._recovery = parts.recovery
+        self._parameter_jumps = parts.parameter_jumps
         self._predictor = parts.predictor
         self._sensitivity = parts.sensitivity
         self._answers = answers
@@ -47,7 +48,7 @@ class Cycle:
         """The background step."""
         ahead = self._settings.sample_time
         if isinstance(phase, Answered):
-            phase = self._horizon.solve(self._window_with(phase), ahead)
+            phase = self._solve_with(phase)
         if isinstance(phase, Solved):
             phase = Solved(self._recovery.review(phase.solved), phase.fallback)
         if isinstance(phase, Outcome):
@@ -65,10 +66,10 @@ class Cycle:
             how = "solve"
         answered = Answered(phase, sample, self._rows.records(sample), self._step_for(phase, sample))
         step = answered.step
-        if self._sensitivity.take(step, answered.readings) and not self._always_solves:
+        if self._step_will_do(answered) and not self._always_solves:
             return Turn(answered, self._answers.to_sample(answered, step.correction, how, phase.fallback))
 
-        outcome = self._horizon.solve(self._window_with(answered), self._settings.sample_time)
+        outcome = self._solve_with(answered)
         if isinstance(outcome, Solved):
             outcome = Solved(self._recovery.heed_rivals(outcome.solved), outcome.fallback)
         node = self._answers.newest_node(outcome)
@@ -84,7 +85,7 @@ class Cycle:
         if self._is_as_expected(phase, sample, self._schedule.record(sample)):
             answered = Answered(phase, sample, self._rows.records(sample), self._step_for(phase, sample))
             step = answered.step
-            if self._sensitivity.take(step, answered.readings):
+            if self._step_will_do(answered):
                 return Turn(
                     answered,
                     self._answers.to_sample(answered, step.correction, "sensitivity", phase.fallback),
@@ -100,6 +101,17 @@ class Cycle:
 
     def window_of(self, phase: Prepared | Unsolvable | Outcome) -> Window:
         return self._horizon.window_of(phase.solved) if isinstance(phase, WithSolution) else phase.window
+
+    def _step_will_do(self, answered: Answered) -> bool:
+        """Take the sensitivity step. False if it only serves to start a solve."""
+        is_accurate = self._sensitivity.take(answered.step, answered.readings)
+        return is_accurate and not self._parameter_jumps.may_explain(answered.step.screened)
+
+    def _solve_with(self, answered: Answered) -> Outcome:
+        outcome = self._horizon.solve(self._window_with(answered), self._settings.sample_time)
+        if isinstance(outcome, Solved):
+            return Solved(self._parameter_jumps.follow(outcome.solved), outcome.fallback)
+        return outcome
 
     def _solve_and_predict(self, window: Window, ahead: float, fallback: str | None) -> Prepared | Unsolvable:
         outcome = self._horizon.solve(window, ahead)

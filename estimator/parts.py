@@ -27,6 +27,7 @@ from estimator.window.mesh_control import MeshControl
 from estimator.window.recovery.curvature import Curvature
 from estimator.window.recovery.hypotheses import FilterBank
 from estimator.window.recovery.jumps import JumpDetector
+from estimator.window.recovery.parameter_jumps import ParameterJumps
 from estimator.window.recovery.past import Past
 from estimator.window.recovery.review import Recovery
 from estimator.window.recovery.rivals import Rivals
@@ -78,6 +79,7 @@ class Parts:
         curvature = Curvature(plant, instant, settings.sample_time)
         rivals = Rivals(plant, bank, curvature, search, solver, past)
         self.recovery = Recovery(self.transcription, schedule, solver, health, past, jumps, search, rivals)
+        self.parameter_jumps = ParameterJumps(plant, rows, solver)
 
         reaches_back = (
             settings.latest > settings.horizon

@@ -49,7 +49,8 @@ class Revisions:
             report = merged.report[merged.new]
             is_surprising = (report["health"] != HEALTH_NAMES.index("ok")).any()
             has_counted = not len(report) or report["weight"].max() > REJECTED_WEIGHT
-            solved = self._parts.recovery.after_late_sample(outcome.solved, is_surprising, has_counted)
+            solved = self._parts.parameter_jumps.follow(outcome.solved)
+            solved = self._parts.recovery.after_late_sample(solved, is_surprising, has_counted)
             outcome = outcome._replace(solved=solved)
         node = self._answers.newest_node(outcome)
         node = node._replace(sds=at_least(node.sds, phase))
