@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plant_models.built_in import column, cstr, tclab
+from plant_models.built_in import column, cstr, tclab, tennessee_eastman
 from plant_models.errors import ModelError
 from plant_models.goal import read_goal
 from plant_models.model import Model
@@ -20,7 +20,12 @@ from plant_models.reader import read_model
 from plant_models.suggestions import did_you_mean
 from plant_models.values import with_values
 
-BUILDERS = {"cstr": cstr.build, "column": column.build, "tclab": tclab.build}
+BUILDERS = {
+    "cstr": cstr.build,
+    "column": column.build,
+    "tclab": tclab.build,
+    "tennessee_eastman": tennessee_eastman.build,
+}
 BUILT_IN_MODELS = tuple(BUILDERS)
 MODEL_SUFFIXES = ".toml", ".json", ".py"
 _NO_MODEL = "is neither a .toml, .json or .py file nor a built-in model."

@@ -3,6 +3,7 @@
 from typing import Any
 
 from plant_models import Model
+from plant_models.built_in.tennessee_eastman.base_case import VALVES
 from plant_models.goal import read_goal, with_control
 from service.errors import Refusal
 
@@ -39,6 +40,25 @@ _TABLES: dict[str, dict[str, Any]] = {
         "targets": {
             "top": {"expression": "x_41", "value": 0.99, "scale": 0.002},
             "bottom": {"expression": "x_0", "value": 0.01, "scale": 0.002},
+        },
+    },
+    "tennessee_eastman": {
+        "horizon": 12,
+        "interval": 0.15,
+        "refine": False,
+        "inputs": {
+            f"u_{name}": {"move_scale": 2} for name in VALVES if name not in ("recycle", "steam", "agitator")
+        },
+        "targets": {
+            "reactor_pressure": {"value": 2705, "scale": 7.5},
+            "reactor_temperature": {"value": 120.4, "scale": 1},
+            "production": {"value": 14228, "scale": 100},
+            "G_share": {"value": 50, "scale": 0.5},
+            "feed_A": {"value": 32.188, "scale": 1},
+            "purge_B": {"value": 13.823, "scale": 0.2},
+            "reactor_level": {"value": 75, "scale": 5},
+            "separator_level": {"value": 50, "scale": 5},
+            "stripper_level": {"value": 50, "scale": 5},
         },
     },
 }

@@ -33,7 +33,7 @@ def state_matrix(plant):
 def test_built_in_starts_at_rest_and_is_ready_to_estimate(name):
     model = load_model(name)
     rates, residuals, _ = model.equations()(*point(Simulator(model)))
-    assert np.abs(casadi.vertcat(rates, residuals).full()).max() < 1e-5
+    assert np.abs(casadi.vertcat(rates / model.seconds_per_unit, residuals).full()).max() < 1e-5
     assert all(sensor.sd for sensor in model.sensors.values())
     assert all(state.initial_sd and state.process_sd for state in model.states.values())
 

@@ -160,7 +160,7 @@ def test_the_service_describes_itself(http):
     assert [http.get(route).status_code for route in ("/healthz", "/readyz", "/docs")] == [200] * 3
     assert "/v1/estimators/{id}/samples" in http.get("/openapi.json").json()["paths"]
     models = {model["name"]: model for model in http.get("/v1/models").json()["models"]}
-    assert models.keys() == {"cstr", "column", "tclab"}
+    assert models.keys() == {"cstr", "column", "tclab", "tennessee_eastman"}
     assert list(models["cstr"]["sensors"]) == ["T_R", "T_cw"]
 
 

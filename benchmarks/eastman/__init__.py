@@ -1,0 +1,1 @@
+"""The long checks of the Tennessee Eastman study."""
