@@ -118,7 +118,7 @@ def simulate(model: Model, fault: int, seed: int, hours: float = 48) -> Run:
         [_ANALYSERS[name.split("_")[0]] if each.delay else 0 for name, each in model.sensors.items()]
     )
     shown = plant.y.copy()
-    in_analysis = plant.y.copy()
+    in_analysis = plant.y + sds * random.standard_normal(len(sds))
     controllers = _Controllers(dict(zip([*model.sensors, *model.inputs], [*plant.y, *plant.u], strict=True)))
     is_meter = periods == 0
     rows = []

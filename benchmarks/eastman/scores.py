@@ -29,7 +29,8 @@ def estimation_report(model: Model, fault: int, run: Run, estimates: Sequence[Es
             ]
         )
         shares = (f"{(np.abs(errors) < sds).mean():.1%} within {sds} sds" for sds in (2, 3))
-        yield f"states: {', '.join(shares)}; the worst one's rms is {np.sqrt((errors**2).mean(axis=0)).max():.2f} sds"
+        worst = np.sqrt(np.square(errors).mean(axis=0)).max()
+        yield f"states: {', '.join(shares)}; the worst one's rms is {worst:.2f} sds"
 
 
 def likeness_report(ours: Table, theirs: Table) -> str:

@@ -13,7 +13,8 @@ from estimator import Estimator
 from estimator.collocation.plant import Plant
 from optimal_control import optimize
 from plant_models import Simulator, load_model
-from tests.plant_models.test_built_in import assert_to_last_digit, state_matrix
+from plant_models.values import with_values
+from tests.plant_models.test_built_in import assert_to_last_digit, point, state_matrix
 
 LOGS = Path(__file__).parents[3] / "shared" / "data" / "tennessee_eastman"
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tennessee_eastman" / "pressure_change.toml"
@@ -58,11 +59,11 @@ def test_the_base_case_is_the_published_one_and_unstable(source, states):
     ],
 )
 def test_open_loop_steps(model, inputs, parameters, hours, printed):
-    plant = Simulator(model, noise=False, parameters=parameters)
+    plant = Simulator(with_values(model, {"parameters": parameters}, "fault"), noise=False)
     plant.set_inputs(inputs)
     plant.advance(hours)
-    readings = list(plant.read().values())
-    assert_to_last_digit([readings[number - 1] for number in (7, 8, 9, 11, 12, 21, 23)], printed)
+    undelayed = model.equations()(*point(plant))[2].elements()
+    assert_to_last_digit([undelayed[number - 1] for number in (7, 8, 9, 11, 12, 21, 23)], printed)
 
 
 def test_the_guards_against_poles_are_not_taken_for_jumps(model):
@@ -97,5 +98,5 @@ def test_fault_1_is_found_within_an_hour(model):
     assert found.parameters["z_A"].value == approx(0.455, abs=0.05 * 0.03)
     (truth,) = rows("d01_te_truth.csv", 179, 180)
     truth |= {"z_A": 0.455, "z_B": 0.005, "T_wr_in": 35, "T_ws_in": 40}
-    for name, (value, sd) in (found.states | found.parameters).items():
+    for name, (value, sd) in {**found.states, **found.parameters}.items():
         assert abs(value - truth[name]) < 3.5 * sd, name
