@@ -22,7 +22,10 @@ app = typer.Typer(
 
 ModelSource = Annotated[
     str,
-    Argument(metavar="MODEL", help="A built-in name (cstr, column, tclab), or a .toml, .json or .py file."),
+    Argument(
+        metavar="MODEL",
+        help="A built-in name (cstr, column, tclab, tennessee_eastman), or a .toml, .json or .py file.",
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,

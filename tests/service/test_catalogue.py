@@ -35,6 +35,7 @@ def test_files_are_offered_as_they_are_now_and_broken_ones_reported(start, tmp_p
             "cstr",
             "column",
             "tclab",
+            "tennessee_eastman",
             "reactor",
             "tank",
         ]
