@@ -46,7 +46,7 @@ class Planner:
         self.formulation = formulation
         self.nlp = Nlp(formulation, workers)
         self.simulation = Simulation(formulation)
-        self._starts = Starts(formulation, self.simulation)
+        self._starts = Starts(formulation)
         self._grids = Grids(formulation)
         self._sizer = Sizer(formulation)
         self._hidden_errors = hidden_errors

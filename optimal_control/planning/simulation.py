@@ -27,8 +27,9 @@ class Track(NamedTuple):
 
 
 class Simulation:
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, most_steps: int = sundials.MOST_STEPS) -> None:
         self._formulation = formulation
+        self._most_steps = most_steps
         self._plant = formulation.steered.plant
         nodes = formulation.transcription.scheme.nodes
         self.looks = np.union1d(nodes, np.linspace(0, 1, _LOOKS + 1)) if self._plant.is_integrated else nodes
@@ -133,4 +134,4 @@ class Simulation:
         states = x[: plant.moving]
         given = casadi.vertcat(known, x[plant.moving :, 0])
         problem = {"t": share, "x": states, "z": z, "p": given, "ode": length * rates, "alg": residuals}
-        return sundials.integrator(problem, self.looks[1:].tolist())
+        return sundials.integrator(problem, self.looks[1:].tolist(), self._most_steps)

@@ -19,6 +19,7 @@ from plant_models.control_records import Control
 _DITHERS = 0.003, 0.2
 _RUNAWAY = 1e4  # times a state's start
 _EXPLOSION = 1e3  # in the horizon's second half
+_MOST_STEPS = 2000  # An unstable plant may run into a singularity, where the integrator would crawl for long.
 
 
 class _Carry(NamedTuple):
@@ -33,8 +34,8 @@ class _Carry(NamedTuple):
 
 
 class Starts:
-    def __init__(self, formulation: Formulation, simulation: Simulation) -> None:
-        self._simulation = simulation
+    def __init__(self, formulation: Formulation) -> None:
+        self._simulation = Simulation(formulation, _MOST_STEPS)
         self._formulation = formulation
         self._places = places = formulation.places
         self._carry: _Carry | None = None  # the last, which a controller needs again and again

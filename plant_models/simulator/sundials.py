@@ -13,6 +13,7 @@ from plant_models.model import Model
 from plant_models.roots import straighten_roots
 
 TOLERANCE = 1e-10
+MOST_STEPS = 100_000  # from one output time to the next
 QUIET = {"show_eval_warnings": False}
 STDERR_LOCK = threading.Lock()  # Overlapping redirections would restore the wrong stream.
 
@@ -80,12 +81,14 @@ def root_finder(equations: casadi.Function) -> casadi.Function:
     )
 
 
-def integrator(problem: dict[str, SX], times: float | list[float] = 1.0) -> casadi.Function:
+def integrator(
+    problem: dict[str, SX], times: float | list[float] = 1.0, most_steps: int = MOST_STEPS
+) -> casadi.Function:
     """From 0 to each of these times."""
     options = QUIET | {
         "reltol": TOLERANCE,
         "abstol": TOLERANCE / 100,
-        "max_num_steps": 100_000,
+        "max_num_steps": most_steps,
         "disable_internal_warnings": True,
     }
     if not problem["z"].numel():
