@@ -29,7 +29,7 @@ _STARTS = {
     "warm": _Start(FINAL_BARRIER, 1e-12, 100),
     "nearby": _Start(1e-4, 1e-4, 100),
     "cold": _Start(0.1, 1e-2, 300),
-    "ipopt": _Start(FINAL_BARRIER, 1e-12, 0),
+    "ipopt": _Start(0.0, 1e-12, 0),  # any barrier would push its solution away from bounds that are near
     "linearise": _Start(FINAL_BARRIER, 1e-12, 0),  # the start is taken as it is
 }
 

@@ -20,7 +20,7 @@ from optimal_control.planning.starts import Starts
 _CAUTIOUS = 1e-2, 1e-6  # the sharpness of later tries
 _TOO_BLUNT = 1e-3  # of the objective's due weight
 _MOST_RESIZINGS = 3
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 20
 _MOST_SHARPENINGS = 5
 _SHARPER = 30.0
 _NEGLIGIBLE = 1e-7

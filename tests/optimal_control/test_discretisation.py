@@ -75,11 +75,16 @@ def test_legendres_points_resolve_a_fast_mode_or_say_that_they_cannot(points):
     assert plan.status == "degraded" and "enough for fast" in plan.reason and '"radau"' in plan.reason
 
 
-def test_a_controller_takes_legendres_points():
+def test_the_mesh_reaches_a_mode_that_is_thousands_of_times_faster_than_an_interval():
+    assert plan_of(lagging(3e4), tolerance=1e-5).simulation_error < 1e-4
+
+
+@pytest.mark.parametrize("keywords", [{"collocation": "legendre"}, {"solver": "ipopt"}])
+def test_a_controller_takes_the_same_keys(keywords):
     model = load_model(DRAINED_TANK)
-    controller = Controller(model, collocation="legendre")
+    controller = Controller(model, **keywords)
     moves = controller.move({"level": 1.0})
-    assert moves["u"] == approx(optimize(model, collocation="legendre").inputs["u"][0], abs=1e-4)
+    assert moves["u"] == approx(optimize(model, **keywords).inputs["u"][0], abs=1e-4)
     controller.prepare()
     moves = controller.move({"level": controller.plan().states["level"][1] + 1e-3})
     assert (moves.status, moves.step) == ("ok", "sensitivity")
@@ -112,6 +117,11 @@ def test_ipopt_is_no_fallback_if_it_is_chosen(monkeypatch):
     assert theirs.objective == approx(ours.objective, rel=1e-7)
     assert (ours.to_dict()["solver"], theirs.to_dict()["solver"]) == ("asmhe", "ipopt")
     assert theirs.variables == ours.variables > 6 * ours.elements and theirs.iterations > 5
+
+
+def test_ipopts_solution_is_not_pushed_off_a_bound_that_is_near():
+    plan = plan_of(problems.goddard(100), solver="ipopt")
+    assert plan.elements == 100 and plan.simulation_error < 1e-4
 
 
 def test_the_iterations_of_failed_solves_count(monkeypatch):
