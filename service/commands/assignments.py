@@ -73,7 +73,7 @@ def _put(table: dict[str, Any], path: list[str], value: object) -> None:
 def _control_value(key: str, text: str) -> Any:
     """A comma makes no list here, since an expression may have one."""
     if not text.startswith(("{", "[")):
-        return None if text == "none" else parse_scalar(text)
+        return {"none": None, "true": True, "false": False}.get(text, parse_scalar(text))
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):

@@ -85,7 +85,7 @@ def columns(text):
 def test_the_json_is_the_plan_with_the_overrides(command):
     out, _ = command(
         "optimize plan.toml --json --set horizon=3 --set control.targets.x.value=1 --set parameters.rate=2 "
-        "--set final_cost=max(x,-1) --set inputs.u.max_move=none"
+        "--set final_cost=max(x,-1) --set inputs.u.max_move=none --set refine=true"
     )
     changes = {"targets": {"x": {"value": 1}}, "inputs": {"u": {"max_move": None}}, "final_cost": "max(x,-1)"}
     plan = optimize(load_model("plan.toml"), horizon=3, parameters={"rate": 2}, **changes)
