@@ -120,6 +120,8 @@ class Conflicts:
         steered = formulation.steered
         goal = formulation.goal
         goal = goal._replace(
+            # On Legendre's points a limit that is made soft would no longer count at the elements' ends.
+            options=goal.options.model_copy(update={"collocation": "radau"}),
             running_cost=SX(0),
             final_cost=SX(0),
             targets={},

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from kkt import SolveError, Solver
-from optimal_control import Controller, optimize
+from optimal_control import Controller, PlanError, optimize
 from plant_models import load_model
 from tests.optimal_control import problems
 from tests.optimal_control.oracles import ipopt_objective
@@ -57,6 +57,14 @@ def test_a_shaped_control_on_legendres_points(shape):
 def test_a_limit_holds_at_an_end_that_is_no_point(bound, limits):
     document = problem({"x": {"initial": 0} | bound}, {"x": "u"}, {"u": {}}, final_cost="-x", limits=limits)
     assert plan_of(document, horizon=1, collocation="legendre").objective == approx(-1, abs=1e-6)
+
+
+def test_limits_that_conflict_only_at_an_end_are_named():
+    limits = {"x": {"max": 1}, "far": {"expression": "x", "min": 1.01, "at": "end"}}
+    document = problem({"x": 0}, {"x": "u"}, {"u": {}}, horizon=2, running_cost="u^2", limits=limits)
+    with pytest.raises(PlanError) as failure:
+        optimize(load_model(document), collocation="legendre")
+    assert set(failure.value.conflicts) == {"control.limits.x", "control.limits.far"}
 
 
 def test_soft_limits_and_equalities_on_legendres_points():
