@@ -45,7 +45,6 @@ _TABLES: dict[str, dict[str, Any]] = {
     "tennessee_eastman": {
         "horizon": 12,
         "interval": 0.15,
-        "refine": False,
         "inputs": {
             f"u_{name}": {"move_scale": 2} for name in VALVES if name not in ("recycle", "steam", "agitator")
         },

@@ -71,7 +71,7 @@ def test_the_guards_against_poles_are_not_taken_for_jumps(model):
 
 
 def test_the_first_plan_has_the_reference_optimum():
-    plan = optimize(load_model(EXAMPLE))
+    plan = optimize(load_model(EXAMPLE), refine=False)
     assert plan.objective == approx(23.1279, abs=1e-4)
     first_move = "62.800 53.095 25.483 57.810 21.437 42.083 38.264 46.534 47.414 39.914 19.157"
     assert_to_last_digit([values[0] for values in plan.inputs.values()], first_move)
