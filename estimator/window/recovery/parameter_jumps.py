@@ -17,7 +17,9 @@ from estimator.window.solver import WindowSolver, log
 from estimator.window.window import RECENT, Window
 from kkt.kernels import Flags, Floats, Records
 
-_LEAST_ODDS = math.log(1e5)  # for a jump, against none. Noise passes that less than once in a million tests.
+_LEAST_ODDS = math.log(1e5)  # for a jump, against none
+# One sample alone is held to more, since an outlier or slightly understated noise can give those odds.
+_LEAST_ODDS_AT_ONCE = math.log(1e15)
 _RIVAL_ODDS = math.log(100)  # Another time or parameter that is not so much less likely cannot be ruled out.
 _SUDDEN = 4.0  # predicted sds
 
@@ -43,14 +45,16 @@ class ParameterJumps:
         if not len(self._places) or not solved.solution.is_stationary:
             return solved
         odds = self._log_odds(solved)
-        if odds.max() < _LEAST_ODDS:
+        likeliest = int(odds.max(axis=1).argmax())
+        is_fresh = likeliest >= len(odds) - 2  # A jump at one sample moves the states by the next.
+        if odds.max() < (_LEAST_ODDS_AT_ONCE if is_fresh else _LEAST_ODDS):
             return solved
         jumps = odds > odds.max() - _RIVAL_ODDS
         found = self._solver.attempt(self._with_jumps(solved, jumps), solved.ahead)
         if found is None:
             return solved
         names = " or ".join(self._names[jumps.any(axis=0)])
-        time = solved.window.samples.item(odds.max(axis=1).argmax(), TIME)
+        time = solved.window.samples.item(likeliest, TIME)
         log.warning("%s: %s jumped at about t = %g.", self._model_name, names, time)
         return found
 

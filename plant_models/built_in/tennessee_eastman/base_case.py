@@ -36,14 +36,15 @@ VALVES = {
     "agitator": Valve(50, 5, 0, 0.01),
 }
 # r is the reactor, s the separator, c the stripper (a column) and m the mixer. wr and ws are the outlets of
-# the reactor's and the condenser's cooling water.
+# the reactor's and the condenser's cooling water. Their disturbances are widened by two thirds, since the
+# real ones come together with the vessels'.
 TEMPERATURES = {
-    "r": Temperature(120.4, 0.025),
+    "r": Temperature(120.4, 0.03),
     "s": Temperature(80.1094023, 0.045),
     "c": Temperature(65.731029, 0.01),
     "m": Temperature(86.1201149, 0.015),
-    "wr": Temperature(94.59927549, 0.04),
-    "ws": Temperature(77.29698353, 0.06),
+    "wr": Temperature(94.59927549, 0.07),
+    "ws": Temperature(77.29698353, 0.1),
 }
 VESSELS = "rscm"
 HOLDUPS = {  # lbmol, in each vessel
@@ -61,7 +62,7 @@ RELATIVE_PROCESS_SDS = {  # of those
     "B": (4e-4, 1e-4, 3e-4, 1e-4),
     "C": (5e-4, 2e-4, 3e-4, 1e-4),
     "D": (3e-3, 3e-3, 1e-3, 1e-4),
-    "E": (3e-4, 8e-4, 1e-3, 1e-4),
+    "E": (3e-4, 1e-3, 1e-3, 1e-4),
     "F": (2e-4, 8e-4, 1e-3, 2e-4),
     "G": (5e-5, 4e-4, 4e-4, 4e-4),
     "H": (5e-5, 4e-4, 4e-4, 5e-4),

@@ -72,6 +72,13 @@ def test_without_a_jump_the_answers_are_the_same():
     assert [*map(answers, replay(tanks(), log))] == [*map(answers, replay(tanks(jump_sd=0), log))]
 
 
+def test_one_reading_that_is_8_sds_off_is_no_jump(caplog):
+    log = samples(0)
+    log[JUMP_TIME][1]["x"] = 2 + 8 * 0.05
+    replay(tanks(), log)
+    assert "jumped" not in caplog.text
+
+
 def test_a_jump_that_either_parameter_explains_leaves_both_in_doubt(caplog):
     estimates = replay(tanks(), [(time, {"y": values["y"]}) for time, values in samples(1)])
     assert "a or b jumped" in caplog.text
