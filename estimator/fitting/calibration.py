@@ -6,10 +6,12 @@ grow firmer, and dynamics that were given slack are tightened.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from estimator.fitting.culprits import culprits
 from estimator.fitting.information import Uncertainty, uncertainty
 from estimator.fitting.likelihood import Likelihood
 from estimator.fitting.noise_levels import first_levels
@@ -35,6 +37,7 @@ _MOST_ROUNDS = 200
 _STILL = 3e-4  # sds
 _RELATIVE = 1e-7  # a change of a variable that does not count, whatever its sd
 _MOST_HALVINGS = 7
+_MOST_CULPRITS = 4  # in each experiment
 
 
 class Optimum(NamedTuple):
@@ -76,9 +79,11 @@ class Calibration:
         objective, point = self._sized(objective, path, vector, self._no_slack)
         if self._no_slack.size and point.squares > (_RUNAWAY * objective.readings_norm) ** 2 > 0:
             raise SolveError("a simulation runs away")
+        prepared = self._prepare(objective, point)
         if self.is_stochastic:
-            return self._likeliest(self._prepare(objective, point))
-        optimum = self.settled(objective, point)
+            return self._likeliest(prepared)
+        prepared = self._past_culprits(prepared)
+        optimum = self.settled(prepared.objective, prepared.point)
         is_sound = not (optimum.descent.has_converged and self._is_unstable(optimum.point))
         return optimum if is_sound else self._with_least_slack(optimum)
 
@@ -182,7 +187,28 @@ class Calibration:
     def _prepare(self, objective: Objective, point: Point) -> Optimum:
         bounds = self.study.variables.bounds(point.vector, objective.held)
         self._report(point)
-        return Optimum(objective, minimise(objective, point, bounds, _ROUGHLY, _PREPARING_STEPS))
+        steps = min(_PREPARING_STEPS, self._most_steps)
+        return Optimum(objective, minimise(objective, point, bounds, _ROUGHLY, steps))
+
+    def _past_culprits(self, best: Optimum) -> Optimum:
+        """Fit without the readings that may hold the fit back, one more at a time, and then with all."""
+        objective = best.objective
+        weights = objective.terms.weights
+        is_left_out = np.zeros(weights.robust.shape, bool)
+        freed = best
+        with suppress(SolveError):
+            for _ in range(_MOST_CULPRITS):
+                found = culprits(freed.objective, freed.point)
+                if not found.any():
+                    break
+                is_left_out |= found
+                fewer = weights._replace(robust=weights.robust * ~is_left_out)
+                without = Objective(self.study, objective.terms._replace(weights=fewer))
+                freed = self._prepare(without, without.taken_over(freed.point))
+            if is_left_out.any():
+                whole = self._prepare(objective, objective.taken_over(freed.point))
+                return whole if whole.point.objective < best.point.objective else best
+        return best
 
     def _minimise(self, objective: Objective, point: Point, held: Flags | None) -> Optimum:
         bounds = self.study.variables.bounds(point.vector, objective.held | (False if held is None else held))

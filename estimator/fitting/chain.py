@@ -4,6 +4,9 @@
 
 The link into each experiment restarts every variable, at that experiment's *entry*: its start and its
 parameters. Within it a link is exact, unless a disturbance enters there or a sample sets a variable.
+
+A noisy input that is logged only at the start has one error throughout, which counts as a start with a prior.
+Steady data then need only simulations, and the trust region also guards the steps in those errors.
 """
 
 import dataclasses
@@ -96,6 +99,9 @@ class Chain:
         # A lag starts where its source does, which the entry does not know if that is uncertain.
         lags = plant.unknowns.lags
         self.prior_sds[lags][plant.initial_covariance.diagonal()[lags] > 0] = np.nan
+        self._steady_errors = self._errors_given_once()
+        self.prior_sds[self._steady_errors] = plant.unknowns.hidden_sds[self._steady_errors]
+        self.starts = np.r_[: plant.moving, self._steady_errors]  # among x
         has_prior = ~np.isnan(self.prior_sds)
         self.prior_correlation = np.where(
             np.outer(has_prior, has_prior), plant.unknowns.correlation("initial"), np.eye(plant.nx)
@@ -178,6 +184,14 @@ class Chain:
         data[:, INPUTS : INPUTS + self.plant.nu] = mesh.channels
         return data
 
+    def _errors_given_once(self) -> Indices:
+        """Among x, those of the noisy inputs that each experiment gives in its first row alone."""
+        errors = np.arange(self.plant.nx)[self.plant.unknowns.input_errors]
+        for experiment in self.experiments:
+            is_given = ~np.isnan(experiment.samples[:, self.rows.restarts][:, errors])
+            errors = errors[is_given[0] & ~is_given[1:].any(axis=0)]
+        return errors
+
     def _add_readings(self, data: Floats, nodes: Indices, assumed: Assumptions) -> None:
         channels = self.plant.channels
         first = self._columns.readings
@@ -196,7 +210,10 @@ class Chain:
 
     def _laid_out(self, meshes: list[Mesh]) -> ChainMesh:
         pairs = list(zip(self.experiments, meshes, strict=True))
-        restarts = [each.schedule.restarts(each.samples, mesh) for each, mesh in pairs]
+        own_restarts = [each.schedule.restarts(each.samples, mesh) for each, mesh in pairs]
+        restarts = Restarts(*map(np.vstack, zip(*own_restarts, strict=True)))
+        for table in restarts:
+            table[:, self._steady_errors] = np.nan
         edges = np.cumsum([0, *(len(mesh.starts) for mesh in meshes)])
         is_node = np.zeros(edges[-1], bool)
         for first, mesh in zip(edges, meshes, strict=False):
@@ -209,7 +226,7 @@ class Chain:
             edges=edges,
             shares=np.concatenate([mesh.lengths / (mesh.lengths.sum() or math.inf) for mesh in meshes]),
             channels=np.vstack([each.schedule.channels(each.samples, mesh) for each, mesh in pairs]),
-            restarts=Restarts(*map(np.vstack, zip(*restarts, strict=True))),
+            restarts=restarts,
         )
 
 

@@ -47,13 +47,13 @@ class Likelihood(Objective):
 
     def assumptions(self, vector: Floats, entries: Entries) -> Assumptions:
         chain = self.study.chain
-        states = slice(chain.plant.moving)
+        starts = chain.starts
         tuned = self.variables.tuned
         rates = self.study.noise_rates.copy()
         rates[tuned.states] = vector[self.variables.levels][len(tuned.sensors) :] / self.study.sample_time
         entry_sds = np.zeros(chain.plant.nx)
-        priors = chain.prior_sds[states]
-        entry_sds[states] = np.where(np.isnan(priors), _DIFFUSE * self.terms.sizes[states], priors)
+        priors = chain.prior_sds[starts]
+        entry_sds[starts] = np.where(np.isnan(priors), _DIFFUSE * self.terms.sizes[starts], priors)
         return super().assumptions(vector, entries)._replace(entry_sds=entry_sds, noise_rates=rates)
 
     def taken_over(self, point: Point) -> Point:
@@ -74,7 +74,7 @@ class Likelihood(Objective):
         pulls = self._pulls(point.path, assumed)
         pulled = np.nonzero(pulls)
         samples = np.r_[found.samples, found.samples, pulled[0]]
-        experiments = self._sample_edges.searchsorted(samples, "right") - 1
+        experiments = self.experiments_of(samples)
         counts = self._counts(point)
         residuals = np.r_[found.values, (counts - found.values**2) * (counts > 0), pulls[pulled]]
         factors = np.sqrt(2 * counts + (counts == 0))

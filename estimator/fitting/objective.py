@@ -18,7 +18,7 @@ from estimator.fitting.reduced import Reduced
 from estimator.fitting.variables import Entries, Variables
 from estimator.fitting.weighing import Weighing, Weights
 from kkt import SolveError
-from kkt.kernels import Flags, Floats
+from kkt.kernels import Flags, Floats, Indices
 
 FULL_FIRMNESS = 1e6  # at which an equality has the precision that it has in estimation
 _ABSURD = 1e250
@@ -95,6 +95,9 @@ class Objective:
             weights.spreads,
         )
 
+    def experiments_of(self, samples: Indices) -> Indices:
+        return self._sample_edges.searchsorted(samples, "right") - 1
+
     def entries(self, vector: Floats) -> Entries:
         return self.variables.entries(vector, self._integrates_starts)
 
@@ -136,6 +139,11 @@ class Objective:
     def variance(self, point: Point) -> float:
         """Of the standardised innovations."""
         return point.squares / max(len(point.innovations.values), 1)
+
+    def sizes(self, point: Point, reduced: Reduced) -> Floats:
+        """Of the variables. A misfit counts as no less than noise would make it."""
+        misfit = max(point.squares, len(point.innovations.values))
+        return self.variables.sizes(point.vector, reduced, misfit)
 
     def fitted(self, point: Point) -> Floats:
         """The model's value of every reading."""

@@ -105,18 +105,21 @@ class Paths:
 
     def magnitudes(self, path: Path) -> Floats:
         """[stage, state]: the largest value so far, or the size of a state that starts at 0."""
-        rows = path.solution.iterate
         sizes = path.sizes[: self._moving]
-        magnitudes = np.maximum(np.abs(rows[:, : self._moving]), np.abs(rows[:, self._exit]))
-        for number in range(len(path.mesh.firsts)):
-            run = path.mesh.stages(number)
-            is_zero = np.abs(rows[run.start, : self._moving]) < 1e-12 * sizes
-            magnitudes[run] = np.where(is_zero, sizes, np.maximum.accumulate(magnitudes[run]))
-        return magnitudes
+        is_zero = np.abs(path.solution.iterate[path.mesh.firsts, : self._moving]) < 1e-12 * sizes
+        return np.where(is_zero.repeat(np.diff(path.mesh.edges), axis=0), sizes, self._largest_so_far(path))
 
     def growth(self, path: Path) -> float:
-        """The most by which the dynamics magnify relative errors."""
-        return _growth(path.solution.sensitivities, self.magnitudes(path))
+        """The most by which the dynamics magnify rounding, which is small while a state still is."""
+        return _growth(path.solution.sensitivities, self._largest_so_far(path), self.magnitudes(path))
+
+    def _largest_so_far(self, path: Path) -> Floats:
+        rows = path.solution.iterate
+        largest = np.maximum(np.abs(rows[:, : self._moving]), np.abs(rows[:, self._exit]))
+        for number in range(len(path.mesh.firsts)):
+            run = path.mesh.stages(number)
+            largest[run] = np.maximum.accumulate(largest[run])
+        return largest
 
     def _errors(self, path: Path, assumed: Assumptions) -> Floats:
         """Each element's in tolerances, or what is left of it at the next sample if that is less."""
@@ -224,7 +227,7 @@ def _at_next_sample(errors: Floats, sensitivities: Floats, is_node: Flags) -> Fl
 
 
 @kernel
-def _growth(sensitivities: Floats, magnitudes: Floats) -> float:
+def _growth(sensitivities: Floats, roundings: Floats, magnitudes: Floats) -> float:
     """Carry an error along, and add to it in each element. Its signs are scattered, as rounding's are."""
     moving = magnitudes.shape[1]
     error = np.zeros(moving)
@@ -232,7 +235,7 @@ def _growth(sensitivities: Floats, magnitudes: Floats) -> float:
     largest = 0.0
     for k in range(len(magnitudes)):
         for i in range(moving):
-            carried[i] = magnitudes[k, i] * np.sin((k * moving + i + 1.0) ** 2)
+            carried[i] = roundings[k, i] * np.sin((k * moving + i + 1.0) ** 2)
             for j in range(moving):
                 carried[i] += sensitivities[k, i, j] * error[j]
             largest = max(largest, abs(carried[i]) / magnitudes[k, i])

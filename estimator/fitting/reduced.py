@@ -51,9 +51,13 @@ class Reduced:
         self._residuals = self.roots[:, :-1, -1]
         self.norms = np.sqrt(self._gathered(np.square(self._jacobians).sum(axis=1)))  # of J's columns
 
+    def change(self, step: Floats) -> Floats:
+        """Of the residuals, in axes of the model's own."""
+        return np.matvec(self._jacobians, self.spread(step))
+
     def gain(self, step: Floats) -> float:
         """By how much the model falls."""
-        change = np.matvec(self._jacobians, self.spread(step))
+        change = self.change(step)
         return -float(np.vdot(change, self._residuals + change / 2))
 
     def spread(self, vector: NDArray[Any]) -> NDArray[Any]:
@@ -124,7 +128,7 @@ class Reduced:
         ridge = np.where(is_held, 1.0, damping * units)
         stacks = np.zeros((count, size + own, size + 1))
         stacks[:, :size, :size] = self._jacobians * self.spread(units * ~is_held)[:, None]
-        stacks[:, :size, size] = self._residuals + np.matvec(self._jacobians, self.spread(held))
+        stacks[:, :size, size] = self._residuals + self.change(held)
         if own:
             stacks[:, size + np.arange(own), np.arange(own)] = ridge[self.shared :].reshape(count, own)
             stacks = qr_root(stacks)
@@ -142,7 +146,7 @@ class Reduced:
         return self.gain(step) - float(np.square(damping * step).sum()) / 2
 
     def _gradient(self, step: Floats) -> Floats:
-        residuals = self._residuals + np.matvec(self._jacobians, self.spread(step))
+        residuals = self._residuals + self.change(step)
         return self._gathered(np.vecmat(residuals, self._jacobians))
 
     def _gathered(self, rows: Floats) -> Floats:

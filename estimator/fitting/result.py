@@ -58,8 +58,9 @@ class Fit:
     validation: dict[str, Run]
     noise: dict[str, Any] | None  # if tuned: the settings sample_time, sensor_sd and process_sd
     warnings: list[str]
-    elements: int
-    iterations: int
+    elements: int  # of the last mesh, in all experiments
+    variables: int  # of the problem on that mesh
+    iterations: int  # of the solver, in all starts and on all meshes
     noise_levels: dict[str, FittedParameter] = field(default_factory=dict)  # by their places in the model
     optima: list[LocalOptimum] = field(default_factory=list)  # the distinct ones, with this one first
     starts: int = 1  # that were tried
@@ -107,6 +108,9 @@ class Fit:
             "starts": self.starts,
             "optima": [optimum._asdict() for optimum in self.optima],
             "slack": self.slack,
+            "elements": self.elements,
+            "variables": self.variables,
+            "iterations": self.iterations,
             "warnings": self.warnings,
         }
 

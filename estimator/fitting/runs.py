@@ -36,6 +36,8 @@ def sum_of_squares(optimum: Optimum) -> float:
     variances = np.vstack([path.problem.entry_covariance.diagonal(), path.problem.link_variances[:-1]])[
         :, hidden
     ]
+    firsts = path.mesh.firsts
+    variances[firsts] = np.maximum(variances[firsts], study.chain.prior_sds[hidden] ** 2)
     errors = path.solution.iterate[:, hidden]
     squares = (
         np.nansum(scaled_residuals(optimum) ** 2)

@@ -5,18 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.special import chdtri
 
 from estimator.fitting.calibration import LEAST_SLACK, Optimum
+from estimator.fitting.information import AS_GOOD, leaders_of
 from estimator.fitting.intervals import Intervals
 from estimator.fitting.reduced import Box
 from estimator.fitting.result import Fit, FittedParameter, LocalOptimum
 from estimator.fitting.runs import describe_runs, scaled_residuals, sum_of_squares
 from estimator.fitting.search import Search
 from kkt.kernels import Floats
-
-_AS_GOOD = chdtri(1, 0.05)  # a deviance so near the best is within the 95 % region
 
 
 def summarise(search: Search, intervals: Intervals, ends: Box) -> Fit:
@@ -34,6 +31,7 @@ def summarise(search: Search, intervals: Intervals, ends: Box) -> Fit:
     levels = {name: _as_sd(each) for name, each in zip(names, fitted, strict=True) if name not in parameters}
     directions = found.open_directions[:, is_parameter]
     optima = list(_optima(search))
+    elements = len(optimum.point.path.mesh.starts)
     warnings = [notice for experiment in study.chain.experiments for notice in experiment.notices]
     warnings += [*optimum.warnings, *intervals.warnings, *_warnings(search, intervals, levels, optima)]
     return Fit(
@@ -47,7 +45,8 @@ def summarise(search: Search, intervals: Intervals, ends: Box) -> Fit:
         validation={},
         noise=_noise_settings(optimum, levels) if levels else None,
         warnings=warnings,
-        elements=len(optimum.point.path.mesh.starts),
+        elements=elements,
+        variables=elements * study.chain.stage.layout.duals,
         iterations=study.paths.iterations,
         noise_levels=levels,
         optima=optima,
@@ -110,9 +109,16 @@ def _warnings(
             "Neighbouring residuals are alike, so the intervals are too narrow. Improve the model, or tune "
             f"the noise.{tried}"
         )
+    elif ratios := best.misfit.poor_experiments:
+        worst = max(ratios, key=ratios.__getitem__)
+        others = f" Those of {len(ratios) - 1} more are too large as well." * (len(ratios) > 1)
+        yield (
+            f"The residuals of {worst} are {ratios[worst]:.2g} times the sensors' sds, which chance does not "
+            f"explain.{others} Check the readings, or give closer starting values."
+        )
     if best.optimum.descent.distance > 0.1:
         yield f"The optimum lies on a kink, and is only known to {best.optimum.descent.distance:.1g} sd."
-    if rivals := sum(other.excess < _AS_GOOD for other in optima[1:]):
+    if rivals := sum(other.excess < AS_GOOD for other in optima[1:]):
         others = "Another optimum fits" if rivals == 1 else f"{rivals} other optima fit"
         yield f"{others} about as well. The intervals are of this one alone."
     if unknown := [name for name, level in levels.items() if math.isinf(level.sd)]:
@@ -142,7 +148,7 @@ def _name_open_directions(directions: Floats, names: list[str], scales: Floats) 
     _, strengths, axes = np.linalg.svd(directions / scales / np.abs(directions / scales).max(axis=1)[:, None])
     directions = axes[: (strengths > 1e-6).sum()] * scales
     # Any mixture of open directions is open. This one gives each a parameter that no other moves.
-    leaders = np.sort(qr(directions / scales, pivoting=True)[2][: len(directions)])
+    leaders = leaders_of(directions / scales)
     sentences = []
     for leader, moves in zip(leaders, np.linalg.solve(directions[:, leaders], directions), strict=True):
         name = names[leader]

@@ -48,7 +48,7 @@ def minimise(objective: Objective, start: Point, bounds: Box, tolerance: float, 
     failures = 0
     for _ in range(most_steps):
         negligible = here.gain_of(tolerance)
-        if here.promise <= negligible:
+        if here.movement <= negligible:
             return Descent(here.point, here.reduced, 0.0)
         region = region._replace(scaling=np.maximum(region.scaling, here.scaling))
         step = here.step(region)
@@ -82,7 +82,7 @@ class _Subproblem:
         self.bounds = bounds
         self.point = point
         self.reduced = reduced
-        self.sizes = objective.variables.sizes(point.vector, reduced, point.squares)
+        self.sizes = objective.sizes(point, reduced)
         self._variance = objective.variance(point)
         # Rule: a direction that the data leave open is not followed.
         damping = np.hypot(
@@ -99,6 +99,11 @@ class _Subproblem:
     @property
     def promise(self) -> float:
         return self.reduced.gain(self._newton)
+
+    @property
+    def movement(self) -> float:
+        """The same, but far less along an open direction, where damped steps would creep on for ever."""
+        return float(np.square(self.reduced.change(self._newton)).sum()) / 2
 
     def gain_of(self, sds: float) -> float:
         """Of a last step of that length, or else of rounding."""

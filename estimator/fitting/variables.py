@@ -37,7 +37,7 @@ class Variables:
         parameters = np.arange(plant.nx)[plant.unknowns.parameters]
         is_own = np.array([record.per_experiment for record in records], bool)
         self._shared = parameters[~is_own]
-        self._starts = np.flatnonzero(chain.prior_sds[: plant.moving] != 0)
+        self._starts = chain.starts[chain.prior_sds[chain.starts] != 0]
         self._own = np.r_[parameters[is_own], self._starts]
         self.own = len(self._own)
         self.levels = slice(len(self._shared), len(self._shared) + len(tuned.sensors) + len(tuned.states))
@@ -49,8 +49,8 @@ class Variables:
         ]
         self.owners = np.r_[np.full(self.shared, -1), np.arange(count).repeat(self.own)]
         self.is_level = self.places < 0
-        self.is_start = ~self.is_level & (self.places < plant.moving)
-        self.is_parameter = self.places >= plant.moving
+        self.is_start = np.isin(self.places, chain.starts)
+        self.is_parameter = np.isin(self.places, parameters)
         self.prior_sds = np.where(self.is_level, np.nan, chain.prior_sds[self.places])
         self.guess = np.where(self.is_level, 0.0, plant.initial_mean[self.places])
         self.is_fixed: Flags = (self.prior_sds == 0) | (
@@ -58,7 +58,8 @@ class Variables:
         )
         self.lower = np.where(self.is_level, 0.0, plant.lower[self.places])
         self.upper = np.where(self.is_level, np.inf, plant.upper[self.places])
-        self._typical = np.abs(self.guess)
+        input_sds = np.where(self.is_start, plant.unknowns.hidden_sds[self.places], 0.0)
+        self._typical = np.maximum(np.abs(self.guess), input_sds)
 
         x = casadi.SX.sym("x", plant.nx)
         start = plant.unknowns.start(x)
@@ -117,8 +118,8 @@ class Variables:
             means[:, states] = values.full().T[:, states]
             mean_slopes[..., states] = given_slopes @ jacobians.full().T.reshape(count, nx, nx)[..., states]
 
-        is_state = np.arange(nx) < chain.plant.moving
-        at_mean = is_state & (chain.prior_sds >= 0 if integrates_starts else chain.prior_sds == 0)
+        is_start = np.isin(np.arange(nx), chain.starts)
+        at_mean = is_start & (chain.prior_sds >= 0 if integrates_starts else chain.prior_sds == 0)
         values = np.where(at_mean, means, given)
         slopes = np.where(at_mean, mean_slopes, given_slopes) * ~chain.is_set[:, None]
         deviations = np.concatenate([slopes - mean_slopes, (values - means)[:, None]], axis=1)
