@@ -37,6 +37,8 @@ def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -
     np.maximum.at(largest, rows, np.abs(entries))
     if not largest.all():
         raise SolveError("does not fix any unknown here", int(np.argmin(largest)))
+    if np.isinf(largest).any():
+        raise SolveError("or its derivative is not finite", int(np.argmax(largest)))
     # Transposed, so that SuperLU's row exchanges bound the growth along our rows.
     transposed = scipy.sparse.csc_array((entries / largest[rows], (columns, rows)), shape=(size, size))
     try:
