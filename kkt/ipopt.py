@@ -1,11 +1,13 @@
-"""The same staged NLP in IPOPT: the last resort of a caller, and the oracle of the tests."""
+"""The same staged NLP in IPOPT: a caller's choice or last resort, and the oracle of the tests."""
 
 import threading
+from typing import Any
 
 import casadi
 import numpy as np
 
-from kkt.kernels.compiled import Floats
+from kkt.copies import Copies, find_copies
+from kkt.kernels.compiled import Floats, Indices
 from kkt.links import link_sources
 from kkt.problem import Problem, SolveError, Stage
 
@@ -14,8 +16,16 @@ _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 300, "bound_relax_factor": 1e-10},
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-9,
+        "max_iter": 300,
+        "bound_relax_factor": 1e-10,
+        "mumps_pivtol": 1e-2,  # With looser pivots it can stall far from the optimum, and accept that.
+    },
 }
+_MOST_WRITTEN_OUT = 3e6  # operations of all stages. Written out they are faster, but take memory.
 
 
 def solve_with_ipopt(
@@ -23,67 +33,112 @@ def solve_with_ipopt(
 ) -> tuple[Floats, int]:
     """Return the primal-dual solution as an iterate, and the number of iterations."""
     layout = stage.layout
-    stages = len(start)
-    options = {**_OPTIONS, "ipopt.max_wall_time": seconds}
     holds = problem.bounded[:, None] | stage.always_bounded
-    lower = np.where(holds, stage.lower / scale, -np.inf)
-    upper = np.where(holds, stage.upper / scale, np.inf)
+    lower = np.where(holds, stage.lower, -np.inf)
+    upper = np.where(holds, stage.upper, np.inf)
+    function = _stage_function(stage, problem.data.shape[1])
+    copies = find_copies(stage, problem, function, np.isinf(lower) & np.isinf(upper))
+    is_kept = copies.is_kept.reshape(lower.shape)
+    scales = np.broadcast_to(scale, lower.shape)[is_kept]
+    nlp = _nlp(stage, problem, function, copies, scales)
 
-    def with_slacks(variables: Floats, slacks: float) -> Floats:
-        return np.append(variables, np.full(stages * stage.linking, slacks))
+    def scaled(variables: Floats, disturbances: float) -> Floats:
+        return np.append(variables[is_kept] / scales, np.full(nlp["x"].numel() - len(scales), disturbances))
 
     with _ONE_AT_A_TIME:
-        solver = casadi.nlpsol("staged", "ipopt", _nlp(stage, problem, scale), options)
-        result = solver(
-            x0=with_slacks(start[:, : layout.duals] / scale, 0.0),
-            lbx=with_slacks(lower, -np.inf),
-            ubx=with_slacks(upper, np.inf),
-            lbg=0,
-            ubg=0,
-        )
+        solver = casadi.nlpsol("staged", "ipopt", nlp, {**_OPTIONS, "ipopt.max_wall_time": seconds})
+        first = scaled(start[:, : layout.duals], 0.0)
+        result = solver(x0=first, lbx=scaled(lower, -np.inf), ubx=scaled(upper, np.inf), lbg=0, ubg=0)
         statistics = solver.stats()
     iterations = statistics["iter_count"]
     if not statistics["success"]:
         ending = statistics["return_status"].replace("_", " ").lower()
         raise SolveError(f"IPOPT ended with {ending}", iterations=iterations)
 
-    variables = result["x"].full()[: lower.size].reshape(lower.shape)
-    multipliers = result["lam_x"].full()[: lower.size].reshape(lower.shape)
+    kept = result["x"].full()[: len(scales), 0] * scales
+    variables = np.append(kept, copies.constants)[copies.places()].reshape(lower.shape)
+    duals = np.zeros((len(start), layout.bound_duals - layout.duals))
+    duals[is_kept[:, _defined(stage)]] = result["lam_g"].full().ravel()
+    of_copies = copies.multipliers(_gradient(stage, problem, function, variables, duals).ravel())
+    of_bounds = np.zeros(lower.shape)
+    of_bounds[is_kept] = result["lam_x"].full()[: len(scales), 0] / scales
+
     iterate = np.zeros_like(start)
-    iterate[:, : layout.duals] = variables * scale
-    iterate[:, layout.duals : layout.bound_duals] = result["lam_g"].full().reshape(stages, -1)
-    signed = -layout.bound_signs * (multipliers / scale)[:, layout.bound_variables]
+    iterate[:, : layout.duals] = variables
+    iterate[:, layout.duals : layout.bound_duals] = duals + of_copies.reshape(lower.shape)[:, _defined(stage)]
+    signed = -layout.bound_signs * of_bounds[:, layout.bound_variables]
     iterate[:, layout.bound_duals : layout.slacks] = np.maximum(signed, 0.0)
     if not np.isfinite(iterate).all():
         raise SolveError("IPOPT's solution is not finite", iterations=iterations)
     return iterate, iterations
 
 
-def _nlp(stage: Stage, problem: Problem, scale: Floats) -> dict[str, casadi.MX]:
+def _defined(stage: Stage) -> Indices:
+    """The variable of each of a stage's equations, and then of each link."""
+    return np.r_[stage.layout.interior : stage.layout.duals, : stage.linking]
+
+
+def _nlp(
+    stage: Stage, problem: Problem, function: casadi.Function, copies: Copies, scales: Floats
+) -> dict[str, Any]:
     """A link's disturbance is a square root of its covariance times a standard variable."""
     stages = len(problem.data)
-    scaled = casadi.MX.sym("s", len(scale), stages)
-    standard = casadi.MX.sym("w", stage.linking, stages)
-    variables = casadi.diag(casadi.DM(scale)) @ scaled
-    equations, costs = _stage_function(stage, problem.data.shape[1]).map(stages)(variables, problem.data.T)
-    roots = [casadi.sparsify(casadi.DM(_root(correlation))) for correlation in problem.link_correlations]
-    sources = [problem.entry_mean + casadi.DM(_root(problem.entry_covariance)) @ standard[:, 0]]
-    for k in range(stages - 1):
-        given = link_sources(problem, k, np.full(stage.linking, np.nan))
-        exit = np.isnan(given).astype(float) * variables[stage.exit.tolist(), k] + np.nan_to_num(given)
-        disturbance = roots[min(k, len(roots) - 1)] @ standard[:, k + 1]
-        sources.append(exit + np.sqrt(problem.link_variances[k]) * disturbance)
+    kind = casadi.SX if stages * function.n_instructions() <= _MOST_WRITTEN_OUT else casadi.MX
+    scaled = kind.sym("s", len(scales))
+    values = casadi.vertcat(scaled * scales, copies.constants)
+    variables = casadi.reshape(values[copies.places().tolist()], -1, stages)
+    equations, costs = function.map(stages)(variables, problem.data.T)
+    correlations = [_root(correlation) for correlation in problem.link_correlations]
+    standards = []
+    sources = []
+    for k in range(stages):
+        if k:
+            given = link_sources(problem, k - 1, np.full(stage.linking, np.nan))
+            mean = np.isnan(given).astype(float) * variables[stage.exit.tolist(), k - 1] + np.nan_to_num(
+                given
+            )
+            root = (
+                np.sqrt(problem.link_variances[k - 1, :, None]) * correlations[min(k, len(correlations)) - 1]
+            )
+        else:
+            mean = casadi.DM(problem.entry_mean)
+            root = _root(problem.entry_covariance)
+        root = root[:, root.any(axis=0)]
+        standards.append(kind.sym("w", root.shape[1]))
+        sources.append(mean + casadi.sparsify(casadi.DM(root)) @ standards[-1] if root.size else mean)
     links = variables[: stage.linking, :] - casadi.horzcat(*sources)
+    rows = np.flatnonzero(copies.is_kept.reshape(stages, -1)[:, _defined(stage)])
+    standard = casadi.vertcat(*standards)
     return {
-        "x": casadi.veccat(scaled, standard),
+        "x": casadi.vertcat(scaled, standard),
         "f": casadi.sum2(costs) + casadi.sumsqr(standard) / 2,
-        "g": casadi.vec(casadi.vertcat(equations, links)),
+        "g": casadi.vec(casadi.vertcat(equations, links))[rows.tolist()],
     }
 
 
+def _gradient(
+    stage: Stage, problem: Problem, function: casadi.Function, variables: Floats, duals: Floats
+) -> Floats:
+    """Of the Lagrangian, in each stage's variables."""
+    own, data = function.sx_in()
+    equations, cost = function(own, data)
+    weights = casadi.SX.sym("weights", equations.numel())
+    slopes = casadi.Function(
+        "slopes", [own, data, weights], [casadi.gradient(cost + casadi.dot(weights, equations), own)]
+    )
+    of_equations, of_links = np.hsplit(duals, [equations.numel()])
+    gradient: Floats = slopes.map(len(variables))(variables.T, problem.data.T, of_equations.T).full().T
+    gradient[:, : stage.linking] += of_links
+    for k in range(len(variables) - 1):
+        is_carried = np.isnan(link_sources(problem, k, np.full(stage.linking, np.nan)))
+        np.subtract.at(gradient[k], stage.exit, is_carried * of_links[k + 1])
+    return gradient
+
+
 def _root(covariance: Floats) -> Floats:
-    sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    correlation = np.linalg.eigh(covariance / sds / sds[:, None])
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    divisors = np.where(sds > 0, sds, 1.0)
+    correlation = np.linalg.eigh(covariance / divisors / divisors[:, None])
     return sds[:, None] * correlation.eigenvectors * np.sqrt(np.maximum(correlation.eigenvalues, 0.0))
 
 

@@ -17,6 +17,8 @@ class Options(Record):
     horizon: Annotated[int, Field(ge=1, le=5000)] = 20
     interval: Scale | None = None
     shared_intervals: Annotated[int, Field(ge=1)] = 1
+    risk_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
+    risk_level: Annotated[float, Field(ge=0, le=0.999999)] = 0.95
     collocation: Collocation = "radau"
     collocation_points: Annotated[int, Field(ge=1, le=9)] | None = None
     elements: Annotated[int, Field(ge=1, le=100)] = 1

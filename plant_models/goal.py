@@ -54,6 +54,10 @@ class Goal(NamedTuple):
     scenarios: list[Branch]
     mentioned: frozenset[str]
 
+    @property
+    def weighs_risk(self) -> bool:
+        return self.options.risk_weight > 0 and self.options.risk_level > 0 and len(self.scenarios) > 1
+
 
 def with_control(model: Model, changes: Mapping[str, Any]) -> Model:
     """A copy, with these keys laid over its [control] table, at any depth. None removes one.

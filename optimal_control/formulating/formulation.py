@@ -6,6 +6,7 @@
                     +  sum over moves of (move / move_scale)^2
                     +  sum over intervals of the mean of (a soft limit's excess / soft_scale)^2
 
+With a `risk_weight`, the worst scenarios count for more: see `risk.py`.
 Bounds and limits hold at every collocation point, and hard inequalities at each element's end too. The
 scenarios follow each other in one chain, and each restarts the states. A stage has no equations to spare, so
 an equality is a cost: see `planning/nlp.py`.
@@ -33,7 +34,7 @@ class Formulation:
         self.timing = timing
         self.transcription = transcription = Transcription(steered.plant, points, goal.options.collocation)
         self.stores = stores_for(steered, goal, timing, transcription.scheme)
-        self.places = places = Places(steered, transcription, self.stores)
+        self.places = places = Places(steered, transcription, self.stores, goal.weighs_risk)
         # The hard ones, by their places in the model.
         self.equalities = {
             name: at
@@ -67,6 +68,8 @@ class Formulation:
         self.blank_data[: len(transcription.blank_data)] = transcription.blank_data
         self.blank_data[places.data_size :] = terms.constants
         self.blank_data[[at.size for at in places.limits]] = 1.0
+        if places.risk:
+            self.blank_data[places.risk.size] = 1.0
 
         lower, upper = self._bounds()
         is_bounded = np.isfinite(lower) | np.isfinite(upper)
@@ -144,6 +147,8 @@ class Formulation:
         for (_, limit), place in zip(self.steered.limits.values(), places.limits, strict=True):
             lower[place.values] = limit.min
             upper[place.values] = limit.max
+        if places.risk:
+            lower[[places.risk.excess, places.risk.margin]] = 0.0
         return lower, upper
 
 

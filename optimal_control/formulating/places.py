@@ -5,7 +5,8 @@
 
 `choices` are the values that the element may write to the memory, and `written` is the memory after that.
 `feeds` are the knots' values that each feed has in this element. `excesses` are by how much soft limits are
-broken. Only a discrete model has Z, its algebraics after the step.
+broken. Only a discrete model has Z, its algebraics after the step. If risk is weighed, each of the three
+parts ends with its variables.
 """
 
 from typing import NamedTuple
@@ -62,8 +63,29 @@ class LimitPlaces(NamedTuple):
     slopes: Indices  # of a hard equality's cost
 
 
+class RiskPlaces(NamedTuple):
+    """As in `risk.py`."""
+
+    threshold_before: int
+    spent_before: int
+    choice: int  # of the threshold
+    excess: int
+    threshold: int
+    spent: int
+    margin: int
+    # The rest are data.
+    begins_chain: int
+    size: int
+
+    @property
+    def variables(self) -> list[int]:
+        return list(self[:-2])
+
+
 class Places:
-    def __init__(self, steered: SteeredPlant, transcription: Transcription, stores: list[Store]) -> None:
+    def __init__(
+        self, steered: SteeredPlant, transcription: Transcription, stores: list[Store], weighs_risk: bool
+    ) -> None:
         plant = steered.plant
         variables = _Counter(plant.nx)
         data = _Counter(len(transcription.blank_data))
@@ -77,12 +99,14 @@ class Places:
 
         memory = [variables.claim(store.slots, store.width) for store in stores]
         self.owners = np.arange(len(stores)).repeat([each.size for each in memory])  # of each place in it
+        risk = variables.claim(2 * weighs_risk).tolist()
         self.linking = variables.count
         choices = [variables.claim(store.width * bool(store.control)) for store in stores]
         excesses = [
             variables.claim(count * bool(limit.soft_scale and limit.equals is None))
             for limit, count in zip(limits, counts, strict=True)
         ]
+        risk += variables.claim(2 * weighs_risk).tolist()
         self.interior = variables.count
         # Of each of the transcription's variables.
         self.own = np.r_[: plant.nx, variables.claim(len(transcription.copies) - plant.nx)]
@@ -111,10 +135,14 @@ class Places:
             LimitPlaces(each, variables.claim(count), excess, data.claim(1).item(), data.claim(count))
             for each, count, excess in zip(at_points, counts, excesses, strict=True)
         ]
+        risk += [*variables.claim(3 * weighs_risk).tolist(), *data.claim(2 * weighs_risk).tolist()]
+        self.risk = RiskPlaces(*risk) if weighs_risk else None
         self.size = variables.count
         self.exit = np.concatenate(
             [self.end_values[: plant.nx], *(each.written.ravel() for each in self.stores)]
         )
+        if self.risk:
+            self.exit = np.append(self.exit, [self.risk.threshold, self.risk.spent])
 
         self.share = data.claim(1).item()  # of its interval that the element is
         self.ends_interval = data.claim(1).item()
@@ -129,7 +157,8 @@ class Places:
 
     def first_memory(self, inputs: Floats) -> Floats:
         """Every slot starts with the value in force, and a free duration's stretch with 1."""
-        return np.array([*inputs.tolist(), 1.0]).take(self.owners)
+        memory = np.array([*inputs.tolist(), 1.0]).take(self.owners)
+        return np.append(memory, [0.0, 0.0]) if self.risk else memory
 
     @staticmethod
     def _is_at_points(steered: SteeredPlant, name: str) -> bool:

@@ -1,5 +1,8 @@
 """The equations and costs of one element of the control problem."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import casadi
 import numpy as np
 from casadi import SX
@@ -9,9 +12,16 @@ from kkt import Term
 from kkt.kernels import Floats, Tape, record_tape
 from optimal_control.formulating.memory import Store
 from optimal_control.formulating.places import Places
+from optimal_control.formulating.risk import share_of_risk
 from optimal_control.formulating.steered_plant import Measures, SteeredPlant
 from plant_models.control_records import Limit
 from plant_models.goal import Goal
+
+
+class _Spending(NamedTuple):
+    equations: dict[int, SX]
+    cost: SX
+    penalty: SX  # for the solver's sake
 
 
 class Terms:
@@ -98,6 +108,22 @@ class Terms:
         """The costs, and the equations of the limits' values."""
         places = self._places
         data = self.data
+        equations, cost, penalty = self._spending
+        if places.risk:
+            share = share_of_risk(self._goal.options, places, places.risk, self.variables, data, cost)
+            equations = equations | {at: self.variables[at] - value for at, value in share.values.items()}
+            cost = share.cost
+            penalty = penalty + data[places.idleness] * share.idle
+        return self._term(equations, data[places.weight] * data[places.probability] * cost + penalty)
+
+    def spending(self) -> Term:
+        """The cost of its own scenario, without the moves."""
+        return self._term({}, self._spending.cost)
+
+    @cached_property
+    def _spending(self) -> _Spending:
+        places = self._places
+        data = self.data
         s = self.variables
         weights = self._transcription.scheme.quadrature()
         end = self._measures(s[places.end_values], 1.0)
@@ -127,8 +153,7 @@ class Terms:
             elif limit.equals is not None:
                 penalty += data[places.firmness] * casadi.sumsqr(values / data[at.size])
                 penalty += casadi.dot(data[at.slopes], values)
-        weighted = data[places.weight] * data[places.probability] * cost + penalty
-        return self._term(equations, weighted)
+        return _Spending(equations, cost, penalty)
 
     def cost_errors(self) -> Tape:
         """The running cost's integral over the element less Gauss' for one more point, and its size."""

@@ -121,7 +121,7 @@ class Conflicts:
         goal = formulation.goal
         goal = goal._replace(
             # On Legendre's points a limit that is made soft would no longer count at the elements' ends.
-            options=goal.options.model_copy(update={"collocation": "radau"}),
+            options=goal.options.model_copy(update={"collocation": "radau", "risk_weight": 0.0}),
             running_cost=SX(0),
             final_cost=SX(0),
             targets={},

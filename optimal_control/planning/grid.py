@@ -97,6 +97,8 @@ class Grids:
         data[..., places.ends_interval] = np.roll(is_first, -1)
         data[:, -1, places.ends_horizon] = 1.0
         data[..., places.idleness] = 1.0
+        if places.risk:
+            data[0, 0, places.risk.begins_chain] = 1.0
         data[..., places.probability] = [[scenario.probability] for scenario in scenarios]
         is_shared = intervals < formulation.goal.options.shared_intervals
         data[..., places.move_probability] = np.where(is_shared, 1.0, data[..., places.probability])

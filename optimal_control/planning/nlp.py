@@ -128,6 +128,8 @@ class Nlp:
         data[:, places.firmness] = sizes.firmness * sizes.weight * sizes.objective
         for at in places.limits:
             data[:, at.size] = sizes.variables[at.values[0]]
+        if places.risk:
+            data[:, places.risk.size] = sizes.variables[places.risk.margin]
         for at in formulation.equalities.values():
             data[:, at.slopes] = -rows[:, places.size - places.interior + at.values]
         entry = np.concatenate([situation.entries[0], places.first_memory(situation.inputs)])

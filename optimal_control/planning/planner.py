@@ -1,5 +1,6 @@
 """Solve the control problem from one start after another, on a mesh that is fine enough for the answer."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,10 +24,12 @@ _MOST_RESIZINGS = 3
 _MOST_HALVINGS = 20
 _MOST_SHARPENINGS = 5
 _SHARPER = 30.0
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-7  # of the objective, as is the next
+_BLUNT = 0.01
 # A tiny barrier meets one bound in each iteration, so after a few a heavier one is quicker.
 _FROM_NEARBY: tuple[Strategy, ...] = "quick", "nearby"
 _STALLED = "The solver stalled, as it does on a kink, so the plan may not be the best."
+_NOT_SHARP = "The solver could not get closer to the bounds, so the objective may be {:.2g} above the best."
 
 
 class WarmStart(NamedTuple):
@@ -82,22 +85,35 @@ class Planner:
 
     def sharpened(self, solved: Solved) -> Solved:
         """Until the barrier's share of the objective is negligible, as far as the solver gets."""
-        layout = self.formulation.stage.layout
-        for _ in range(0 if solved.fallback else _MOST_SHARPENINGS):
-            rows = solved.solution.iterate
-            gap = (
-                np.vdot(rows[:, layout.bound_duals : layout.slacks], rows[:, layout.slacks :])
-                / solved.sizes.weight
-            )
-            if gap <= _NEGLIGIBLE * abs(self._objective(solved)):
+        steps_left = 0 if solved.fallback else _MOST_SHARPENINGS
+        while steps_left:
+            gap = self._gap(solved)
+            objective = self._objective(solved)
+            if gap <= _NEGLIGIBLE * abs(objective):
                 break
+            # IPOPT begins afresh each time, so it goes all the way at once.
+            wanted = math.log(gap / max(_NEGLIGIBLE * abs(objective), 1e-100 * gap), _SHARPER)
+            steps = min(math.ceil(wanted), steps_left) if self._wants_ipopt else 1
             again = self.reweighted(
-                solved, solved.sizes._replace(sharpness=_SHARPER * solved.sizes.sharpness)
+                solved, solved.sizes._replace(sharpness=_SHARPER**steps * solved.sizes.sharpness)
             )
-            if again is solved or self._objective(again) > self._objective(solved) + gap:
-                return self.nlp.return_to(solved)
+            if again is solved or self._objective(again) > objective + gap:
+                # An objective that is all gap may well have an optimum of 0, which no share describes.
+                may_be_zero = abs(objective) <= gap and steps_left < _MOST_SHARPENINGS
+                is_blunt = gap > _BLUNT * abs(objective) and not may_be_zero
+                return self.nlp.return_to(
+                    solved._replace(fallback=_NOT_SHARP.format(gap) if is_blunt else None)
+                )
             solved = again
+            steps_left -= steps
         return solved
+
+    def _gap(self, solved: Solved) -> float:
+        """The most that the barrier adds to the objective."""
+        layout = self.formulation.stage.layout
+        rows = solved.solution.iterate
+        products = np.vdot(rows[:, layout.bound_duals : layout.slacks], rows[:, layout.slacks :])
+        return float(products / solved.sizes.weight)
 
     def setting(self, situation: Situation, cuts: Floats) -> Setting:
         return Setting(situation, cuts, self._grids.grid(situation, cuts))

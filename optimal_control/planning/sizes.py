@@ -10,6 +10,7 @@ from estimator.collocation.transcription import LENGTH, START
 from kkt import Term
 from kkt.kernels import Floats
 from optimal_control.formulating.formulation import Formulation, on_stages
+from optimal_control.formulating.risk import size_of_risk
 
 _SOLVERS_SIZE = 10.0  # of the objective. Beside that, the barrier falls from 0.1 to 1e-9.
 _PROBE = 0.01  # of each variable's size
@@ -60,6 +61,8 @@ class Sizer:
 
         for at, size in zip(places.limits, self._of_limits(rows, data, sizes), strict=True):
             sizes[np.r_[at.values, at.excesses]] = size
+        if places.risk:
+            sizes[places.risk.variables] = size_of_risk(places.risk, rows)
 
         # At an optimum of a square its slope is 0, so the slopes are taken a little to one side.
         probe = rows[:, : places.size] + _PROBE * np.minimum(sizes, stage.upper - stage.lower)

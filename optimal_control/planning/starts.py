@@ -9,8 +9,9 @@ import numpy as np
 from estimator.collocation.transcription import START
 from kkt import SolveError
 from kkt.kernels import Floats, Indices
-from optimal_control.formulating.formulation import Formulation
+from optimal_control.formulating.formulation import Formulation, on_stages
 from optimal_control.formulating.memory import Store
+from optimal_control.formulating.risk import start_risk
 from optimal_control.planning.grid import Grid, Setting, Situation
 from optimal_control.planning.simulation import Simulation
 from plant_models.control_records import Control
@@ -62,10 +63,10 @@ class Starts:
         for share in _DITHERS:
             resting = self._resting(situation, grid, share)
             if self._formulation.goal.guesses:
-                yield self._with_limits(data, self._guessed(situation, grid, resting))
+                yield self._completed(grid, data, self._guessed(situation, grid, resting))
             if (simulated := self._simulated(setting, resting)) is not None:
-                yield self._with_limits(data, simulated)
-            yield self._with_limits(data, resting)
+                yield self._completed(grid, data, simulated)
+            yield self._completed(grid, data, resting)
 
     def _resting(self, situation: Situation, grid: Grid, dither: float) -> Floats:
         """The states stay at their start, and the controls near their guesses."""
@@ -167,6 +168,14 @@ class Starts:
             columns = self._places.polynomials[:, list(steered.model.states).index(name)]
             for own, entry in zip(grid.by_scenario(rows), situation.entries, strict=True):
                 own[:, columns] = guess(times.reshape(1, -1), entry).full().reshape(times.shape)
+        return rows
+
+    def _completed(self, grid: Grid, data: Floats, rows: Floats) -> Floats:
+        rows = self._with_limits(data, rows)
+        if self._places.risk:
+            term = self._formulation.terms.spending()
+            spending = np.nan_to_num(on_stages(term.function, term, rows, data)[1].full(), posinf=0, neginf=0)
+            start_risk(self._places.risk, spending.reshape(grid.scenarios, -1), grid.by_scenario(rows))
         return rows
 
     def _with_limits(self, data: Floats, rows: Floats) -> Floats:
