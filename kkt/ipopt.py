@@ -25,13 +25,20 @@ _OPTIONS = {
         "mumps_pivtol": 1e-2,  # With looser pivots it can stall far from the optimum, and accept that.
     },
 }
+_WARM = {"ipopt.warm_start_init_point": "yes"} | {
+    f"ipopt.warm_start_{key}": 1e-12 for key in ("bound_push", "bound_frac", "mult_bound_push")
+}
+_LEAST_BARRIER = 1e-9
 _MOST_WRITTEN_OUT = 3e6  # operations of all stages. Written out they are faster, but take memory.
 
 
 def solve_with_ipopt(
-    stage: Stage, problem: Problem, start: Floats, scale: Floats, seconds: float
+    stage: Stage, problem: Problem, start: Floats, scale: Floats, seconds: float, is_warm: bool
 ) -> tuple[Floats, int]:
-    """Return the primal-dual solution as an iterate, and the number of iterations."""
+    """Return the primal-dual solution as an iterate, and the number of iterations.
+
+    If it `is_warm`, the start's multipliers count too.
+    """
     layout = stage.layout
     holds = problem.bounded[:, None] | stage.always_bounded
     lower = np.where(holds, stage.lower, -np.inf)
@@ -42,13 +49,26 @@ def solve_with_ipopt(
     scales = np.broadcast_to(scale, lower.shape)[is_kept]
     nlp = _nlp(stage, problem, function, copies, scales)
 
-    def scaled(variables: Floats, disturbances: float) -> Floats:
-        return np.append(variables[is_kept] / scales, np.full(nlp["x"].numel() - len(scales), disturbances))
+    def padded(kept: Floats, disturbances: float) -> Floats:
+        return np.append(kept, np.full(nlp["x"].numel() - len(kept), disturbances))
 
+    options = _OPTIONS | {"ipopt.max_wall_time": seconds}
+    given = {
+        "x0": padded(start[:, : layout.duals][is_kept] / scales, 0.0),
+        "lbx": padded(lower[is_kept] / scales, -np.inf),
+        "ubx": padded(upper[is_kept] / scales, np.inf),
+    }
+    if is_warm:
+        bound_duals = start[:, layout.bound_duals : layout.slacks]
+        barrier = np.vdot(bound_duals, start[:, layout.slacks :]) / max(bound_duals.size, 1)
+        options |= _WARM | {"ipopt.mu_init": max(barrier, _LEAST_BARRIER)}
+        signed = np.zeros(lower.shape)
+        np.subtract.at(signed, (slice(None), layout.bound_variables), layout.bound_signs * bound_duals)
+        given["lam_x0"] = padded(signed[is_kept] * scales, 0.0)
+        given["lam_g0"] = start[:, layout.duals : layout.bound_duals][is_kept[:, _defined(stage)]]
     with _ONE_AT_A_TIME:
-        solver = casadi.nlpsol("staged", "ipopt", nlp, {**_OPTIONS, "ipopt.max_wall_time": seconds})
-        first = scaled(start[:, : layout.duals], 0.0)
-        result = solver(x0=first, lbx=scaled(lower, -np.inf), ubx=scaled(upper, np.inf), lbg=0, ubg=0)
+        solver = casadi.nlpsol("staged", "ipopt", nlp, options)
+        result = solver(**given, lbg=0, ubg=0)
         statistics = solver.stats()
     iterations = statistics["iter_count"]
     if not statistics["success"]:

@@ -15,7 +15,8 @@ from kkt.parametric import ParametricStep
 from kkt.problem import Problem, Solution, Stage
 from kkt.serial_backend import SerialBackend
 
-Strategy = Literal["quick", "warm", "nearby", "cold", "ipopt", "linearise"]
+Strategy = Literal["quick", "warm", "nearby", "cold", "ipopt", "warm_ipopt", "linearise"]
+BY_IPOPT = "ipopt", "warm_ipopt"
 
 
 class _Start(NamedTuple):
@@ -30,6 +31,7 @@ _STARTS = {
     "nearby": _Start(1e-4, 1e-4, 100),
     "cold": _Start(0.1, 1e-2, 300),
     "ipopt": _Start(0.0, 1e-12, 0),  # any barrier would push its solution away from bounds that are near
+    "warm_ipopt": _Start(0.0, 1e-12, 0),
     "linearise": _Start(FINAL_BARRIER, 1e-12, 0),  # the start is taken as it is
 }
 
@@ -60,9 +62,11 @@ class Solver:
         The caller will not look at the sensitivities of the `unread` stages, so a pool need not send them.
         """
         scale = scale_of(self.nominal, start)
-        if strategy != "ipopt":
+        if strategy not in BY_IPOPT:
             return solve_on(self._backend, problem, start, scale, strategy, self.seconds)
-        found, iterations = solve_with_ipopt(self._stage, problem, start, scale, self.seconds)
+        found, iterations = solve_with_ipopt(
+            self._stage, problem, start, scale, self.seconds, strategy == "warm_ipopt"
+        )
         solution = solve_on(self._backend, problem, found, scale, strategy, self.seconds)
         return solution._replace(iterations=iterations)
 
@@ -107,7 +111,7 @@ def solve_on(
     )
     # This gives the sensitivities, and is also what `hold_on` will factor. So it has no barrier.
     backend.condense(exact=True, regularisation=0.0, bounds=False)
-    minimum = minimum or Minimum(backend.evaluate(rules.barrier).objective, 0, strategy == "ipopt")
+    minimum = minimum or Minimum(backend.evaluate(rules.barrier).objective, 0, strategy in BY_IPOPT)
     condensed = backend.system.condensed
     return Solution(
         backend.iterate,

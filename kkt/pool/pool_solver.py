@@ -13,7 +13,7 @@ from kkt.parametric import ParametricStep
 from kkt.pool import wire
 from kkt.pool.pool import Pool
 from kkt.problem import Problem, Solution, SolveError, Stage
-from kkt.solver import Solver, Strategy, scale_of
+from kkt.solver import BY_IPOPT, Solver, Strategy, scale_of
 
 _WORTH_SHARING = 1e7  # multiplications in one factor: about a millisecond, or a few round trips
 
@@ -47,7 +47,7 @@ class PoolSolver(Solver):
         self, problem: Problem, start: Floats, strategy: Strategy = "warm", unread: range = range(0)
     ) -> Solution:
         self._unrepeated = []
-        if self._suits and strategy != "ipopt" and len(start) > 1:
+        if self._suits and strategy not in BY_IPOPT and len(start) > 1:
             with contextlib.suppress(_PoolDown):
                 self._open()
                 scale = scale_of(self.nominal, start)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.workers import Workers
-from kkt import Problem, Solution, SolveError, Strategy
+from kkt import BY_IPOPT, Problem, Solution, SolveError, Strategy
 from kkt.kernels import Floats
 from optimal_control.formulating.formulation import Formulation
 from optimal_control.planning.grid import Setting
@@ -81,7 +81,7 @@ class Nlp:
         return solved
 
     def _next_round(self, solved: Solved, sizes: Sizes, first: Strategy) -> Solved | None:
-        strategies: list[Strategy] = ["ipopt"] if first == "ipopt" else ["quick", "nearby"]
+        strategies: list[Strategy] = ["warm_ipopt", "ipopt"] if first in BY_IPOPT else ["quick", "nearby"]
         for strategy in strategies:
             with suppress(SolveError):
                 again = self._round(solved.setting, sizes, solved.solution.iterate, strategy)
@@ -101,7 +101,7 @@ class Nlp:
             raise
         self.iterations += solution.iterations
         self._check_time()
-        return Solved(setting, sizes, problem, solution, "ipopt" if strategy == "ipopt" else "asmhe")
+        return Solved(setting, sizes, problem, solution, "ipopt" if strategy in BY_IPOPT else "asmhe")
 
     def _runs_away(self, solved: Solved) -> bool:
         choices = self._formulation.choices

@@ -54,7 +54,9 @@ class Planner:
         self._sizer = Sizer(formulation)
         self._hidden_errors = hidden_errors
         self._wants_ipopt = formulation.goal.options.solver == "ipopt"
-        self._from_nearby: tuple[Strategy, ...] = ("ipopt",) if self._wants_ipopt else _FROM_NEARBY
+        self._from_nearby: tuple[Strategy, ...] = (
+            ("warm_ipopt", "ipopt") if self._wants_ipopt else _FROM_NEARBY
+        )
 
     def plan(self, situation: Situation, warm: WarmStart | None, seconds: float) -> tuple[Solved, Accuracy]:
         self.nlp.allow(seconds)
@@ -91,7 +93,7 @@ class Planner:
             objective = self._objective(solved)
             if gap <= _NEGLIGIBLE * abs(objective):
                 break
-            # IPOPT begins afresh each time, so it goes all the way at once.
+            # IPOPT lowers its own barrier by steps, and each call is dear.
             wanted = math.log(gap / max(_NEGLIGIBLE * abs(objective), 1e-100 * gap), _SHARPER)
             steps = min(math.ceil(wanted), steps_left) if self._wants_ipopt else 1
             again = self.reweighted(
