@@ -52,6 +52,14 @@ def start_risk(at: RiskPlaces, spending: Floats, rows: Floats) -> None:
     rows[:, -1, at.margin] += threshold - spent[:, -1]
 
 
+def with_idle_risk(places: Places, at: RiskPlaces, data: Floats, rows: Floats) -> Floats:
+    """A start in which what is not used rests where it is held, since that follows the size."""
+    rows = rows.copy()
+    idle = np.flatnonzero(data[:, places.ends_horizon] == 0)[:, None]
+    rows[idle, [at.excess, at.margin]] = data[idle, at.size]
+    return rows
+
+
 def size_of_risk(at: RiskPlaces, rows: Floats) -> float:
     """That of the costs."""
     return float(np.abs(rows[:, [at.threshold, at.spent]]).max()) or 1.0

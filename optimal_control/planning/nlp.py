@@ -12,6 +12,7 @@ from estimator.workers import Workers
 from kkt import BY_IPOPT, Problem, Solution, SolveError, Strategy
 from kkt.kernels import Floats
 from optimal_control.formulating.formulation import Formulation
+from optimal_control.formulating.risk import with_idle_risk
 from optimal_control.planning.grid import Setting
 from optimal_control.planning.sizes import Sizes
 
@@ -91,6 +92,9 @@ class Nlp:
 
     def _round(self, setting: Setting, sizes: Sizes, rows: Floats, strategy: Strategy) -> Solved:
         problem = self._problem(setting, sizes, rows)
+        places = self._formulation.places
+        if places.risk:
+            rows = with_idle_risk(places, places.risk, problem.data, rows)
         self.solver.nominal = sizes.variables
         self.solver.seconds = min(max(self._deadline - monotonic(), 1e-9), 1e9)
         try:
