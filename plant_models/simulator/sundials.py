@@ -68,12 +68,21 @@ def root_finder(equations: casadi.Function) -> casadi.Function:
     t, x, z, u, p = equations.sx_in()
     known = casadi.vertcat(t, x, u, p)
     residuals = equations(t, x, z, u, p)[1]
-    system = casadi.Function("system", [z, known], [residuals])
-    linearised = casadi.Function("linearised", [z, known], [casadi.jacobian(residuals, z), residuals])
+    jacobian = casadi.jacobian(residuals, z)
+    linearised = casadi.Function("linearised", [z, known], [jacobian, residuals])
+    # The line search compares the residuals, so each is taken over the size of its terms at the guess.
+    terms = casadi.densify(casadi.fabs(jacobian) @ (1 + casadi.fabs(z)))
+    sizes_at = casadi.Function(
+        "sizes", [z, known], [casadi.if_else((terms > 0) * (terms < casadi.inf), terms, 1)]
+    )
+    sizes = SX.sym("size", z.numel())
+    system = casadi.Function("system", [z, casadi.vertcat(known, sizes)], [residuals / sizes])
     options = QUIET | {"error_on_fail": False, "max_iter": 100, "abstol": 0.0, "abstolStep": TOLERANCE / 100}
     guess = casadi.MX.sym("guess", z.numel())
     given = casadi.MX.sym("known", known.numel())
-    solution = casadi.rootfinder("newton", "newton", system, options)(guess, given)
+    solution = casadi.rootfinder("newton", "newton", system, options)(
+        guess, casadi.vertcat(given, sizes_at(guess, given))
+    )
     # Newton's own tests are absolute; one more step measures the error whatever the units.
     step = casadi.solve(*linearised(solution, given), "qr")
     return casadi.Function(
