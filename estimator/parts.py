@@ -40,7 +40,9 @@ from plant_models import Model
 def plant_for(model: Model, settings: Settings, epochs: Sequence[Epoch] = ()) -> Plant:
     """`epochs` are those that the estimator remembers."""
     live = [name for name in model.parameters if len({epoch.parameters.get(name) for epoch in epochs}) > 1]
-    conditions = Conditions(settings.sample_time, settings.collocation_points, settings.parameters, live)
+    conditions = Conditions(
+        settings.sample_time, settings.collocation_points, settings.parameters, live, stabilises=True
+    )
     return Plant(model, settings.sensor_sd, settings.process_sd, conditions)
 
 

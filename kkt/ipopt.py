@@ -63,7 +63,7 @@ def solve_with_ipopt(
         barrier = np.vdot(bound_duals, start[:, layout.slacks :]) / max(bound_duals.size, 1)
         options |= _WARM | {"ipopt.mu_init": max(barrier, _LEAST_BARRIER)}
         signed = np.zeros(lower.shape)
-        np.subtract.at(signed, (slice(None), layout.bound_variables), layout.bound_signs * bound_duals)
+        np.subtract.at(signed.T, layout.bound_variables, (layout.bound_signs * bound_duals).T)
         given["lam_x0"] = padded(signed[is_kept] * scales, 0.0)
         given["lam_g0"] = start[:, layout.duals : layout.bound_duals][is_kept[:, _defined(stage)]]
     with _ONE_AT_A_TIME:

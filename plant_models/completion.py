@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_UNMOVED = 1e-9  # of a start's size
+_UNMOVED = 1e-9  # of a start's size, as is the next
+_ROUNDED = 1e-3  # by which even an exact start may be off, as it is typed
 
 
 def complete(model: "Model") -> bool:
@@ -52,7 +53,8 @@ def settle_start(model: "Model") -> None:
     moves = start_of(model, p) - given
     changes = []
     for name, before, move in zip(model.states, given.tolist(), moves.tolist(), strict=True):
-        model.starts[name] += move
+        _check_move(model, name, before, move)
+        model.starts[name] += min(max(move, model.states[name].min - before), model.states[name].max - before)
         if abs(move) > _UNMOVED * max(abs(before), 1.0):
             changes.append(f"{name} from {before:.9g} to {before + move:.9g}")
     if changes:
@@ -60,6 +62,19 @@ def settle_start(model: "Model") -> None:
             "%s: the start does not meet the algebraic equations that constrain the states, so it moves: %s.",
             model.source,
             ", ".join(changes[:6]) + (", ..." if changes[6:] else ""),
+        )
+
+
+def _check_move(model: "Model", name: str, before: float, move: float) -> None:
+    record = model.states[name]
+    size = max(abs(before), 1.0)
+    is_inside = record.min - _UNMOVED * size <= before + move <= record.max + _UNMOVED * size
+    if not is_inside or (record.initial_sd == 0 and abs(move) > _ROUNDED * size):
+        raise ModelError(
+            f"{model.source}: the start does not meet the algebraic equations that constrain the states. The "
+            f"nearest that does has states.{name} = {before + move:.6g}, "
+            f"{'though its initial_sd is 0' if is_inside else 'outside its bounds'}. Give a start that meets "
+            "them, also beside any boundary condition."
         )
 
 

@@ -29,6 +29,20 @@ class Manifold:
         slopes = [casadi.jacobian(gaps, by) for by in (x, z[self._algebraics, 0])]
         self._linearised = casadi.Function("gaps", [t, x, z, p], [gaps, *slopes])
 
+    def descent(self, variances: NDArray) -> casadi.Function:
+        """(t, x, z, p) -> the sum of the steps of x that would each meet one invariant, at least variance."""
+        arguments = self._linearised.sx_in()
+        gaps, by_x, by_z = self._linearised(*arguments)
+        count = len(self._algebraics)
+        slopes = by_x[count:, :]
+        if count:
+            slopes -= by_z[count:, :] @ casadi.solve(by_z[:count, :], by_x[:count, :])
+        directions = slopes @ casadi.diag(casadi.DM(variances))
+        effects = casadi.densify(casadi.sum2(directions * slopes))
+        return casadi.Function(
+            "descent", arguments, [casadi.densify(-directions.T @ (gaps[count:] / effects))]
+        )
+
     def start(self, p: NDArray) -> NDArray:
         """The model's own, moved least by the measure of its `initial_sd`. Raises ModelError."""
         model = self._model

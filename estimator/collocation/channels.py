@@ -28,6 +28,7 @@ class Conditions(NamedTuple):
     parameters: Mapping[str, float] = {}  # in place of the model's values
     live: Sequence[str] = ()  # the parameters that have had other values
     collocation: Collocation = "radau"
+    stabilises: bool = False  # whether the dynamics keep a DAE's invariants, which are otherwise equalities
 
 
 class Feed(NamedTuple):

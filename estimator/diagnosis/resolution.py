@@ -10,7 +10,7 @@ from kkt.kernels import Floats
 from plant_models import Model, ModelError, Simulator
 from plant_models.completion import refined
 
-_DOUBLINGS = 8  # The plants are compared after 1, 2, 4, ... sample times.
+_LOOKS = 9  # at the start, and after 1, 2, 4, ... sample times
 _INPUT_MOVE = 0.1  # A plant at rest has no error to show.
 
 
@@ -35,24 +35,25 @@ def check_resolution(model: Model, sample_time: float, parameters: Mapping[str, 
     moment, sensor = np.unravel_index(ratios.argmax(), ratios.shape)
     found = (
         f"twice the elements in space move sensors.{[*model.sensors][sensor]} by {moves[moment, sensor]:.2g} "
-        f"at t = {sample_time * 2**moment:g}, {ratios.max():.2g} times its sd."
+        f"at t = {sample_time * (2**moment // 2):g}, {ratios.max():.2g} times its sd."
     )
     if ratios.max() <= 1:
         yield Finding("note", found)
     else:
         yield Finding(
-            "warning", f"{found} The error bars do not cover that. Use more elements, or collocation."
+            "warning", f"{found} The error bars do not cover that. Use more elements, or another scheme."
         )
 
 
 def _readings(model: Model, sample_time: float, parameters: Mapping[str, float]) -> Floats:
     """For as long as the plant can be simulated, after a step of its inputs."""
     plant = Simulator(model, sample_time, noise=False, parameters=parameters)
+    readings = [[*plant.read().values()]]
     plant.set_inputs({name: _stepped(model, name) for name in model.inputs})
     plant.advance()
-    readings = [[*plant.read().values()]]
+    readings.append([*plant.read().values()])
     with suppress(ModelError):
-        while len(readings) < _DOUBLINGS:
+        while len(readings) < _LOOKS:
             plant.advance(plant.time)
             readings.append([*plant.read().values()])
     return np.array(readings)

@@ -13,6 +13,13 @@ from estimator.readout.answer import Answer
 from estimator.window.square_roots import standard_deviations
 from kkt.kernels import Floats
 
+_MOST_STEPS = 30
+_SETTLED = 1e-11  # of a state's size, as is the next
+_LEAST_SD = 1e-9
+_OFF_INVARIANTS = (
+    "No states near the estimate meet the algebraic equations that constrain them. Check the start."
+)
+
 
 class ErrorBars:
     """`root` is always that of the state's covariance, and `values` are x and z, with anything after them."""
@@ -25,9 +32,8 @@ class ErrorBars:
         t, x, z, u = plant.symbols
         equalities = plant.evaluate(t, x, z, u).readings[plant.sensors :, 0]
         self._outputs = _Expansion(plant, plant.outputs)
-        self._equalities = _Expansion(plant, equalities)
-        invariants = {f"constraints.{name}" for name in plant.model.invariants}
-        self._invariants = [i for i, place in enumerate(plant.equalities.places) if place in invariants]
+        self._equalities = _Expansion(plant, casadi.vertcat(equalities, plant.invariants))
+        self._invariants = _Expansion(plant, plant.invariants) if plant.invariants.numel() else None
         self.has_more = bool(plant.model.outputs or self._invariants) or self._equalities.is_curved
 
     def sds(self, root: Floats, values: Floats, sample: Floats) -> Floats:
@@ -41,7 +47,7 @@ class ErrorBars:
         plant = self._plant
         sample = answer.sample
         if self._invariants:
-            answer = self._on_invariants(answer)
+            answer = self._projected(answer, self._invariants)
         point = answer.values[: self._size].clip(plant.lower, plant.upper)
         arguments = sample[TIME], point[: plant.nx], point[plant.nx :], self._schedule.at(sample)
         to_point = np.hstack([np.eye(plant.nx), self._algebraic_slopes(answer.values, sample).T])
@@ -70,23 +76,30 @@ class ErrorBars:
         own = np.linalg.norm(root, axis=0)
         return root * (answer.sds[: len(own)] / np.where(own > 0, own, 1.0))
 
-    def _on_invariants(self, answer: Answer) -> Answer:
-        """A solve leaves them a little slack, which one Newton step of least norm takes up."""
+    def _projected(self, answer: Answer, invariants: "_Expansion") -> Answer:
+        """On to the invariants, which the newest disturbance leaves, by Newton steps of the fewest sds."""
         nx = self._plant.nx
-        x, z = np.split(answer.values[: self._size], [nx])
-        arguments = answer.sample[TIME], x, z, self._schedule.at(answer.sample)
-        gaps, slopes, _ = self._equalities.at(arguments, np.zeros((0, self._size)))
-        to_point = np.hstack([np.eye(nx), self._algebraic_slopes(answer.values, answer.sample).T])
-        moves = answer.sds[:nx, None] * to_point  # of x and z, for one sd of each x
-        effects = slopes[self._invariants] @ moves.T
-        if not (np.isfinite(effects).all() and np.isfinite(gaps).all()):
-            return answer
-        step = np.linalg.lstsq(effects, -gaps[self._invariants])[0]
-        if np.linalg.norm(step) > 1:  # That is no slack but a contradiction, and the status says so.
-            return answer
-        values = answer.values.copy()
-        values[: self._size] += step @ moves
-        return answer._replace(values=values)
+        time = answer.sample[TIME]
+        channels = self._schedule.at(answer.sample)
+        scales = np.fmax(answer.sds[:nx], _LEAST_SD * self._plant.nominal[:nx])
+        point = answer.values[: self._size].copy()
+        for _ in range(_MOST_STEPS):
+            model = self._instant.linearise(point, np.r_[time, channels][None])
+            if model is None:
+                break
+            point = model.values[: self._size].copy()
+            gaps, slopes, _ = invariants.at(
+                (time, point[:nx], point[nx:], channels), np.zeros((0, self._size))
+            )
+            effects = (slopes[:, :nx] + slopes[:, nx:] @ model.jacobian[: self._plant.nz]) * scales
+            norms = np.linalg.norm(effects, axis=1)
+            if not (np.isfinite(gaps + norms).all() and norms.all()):
+                break
+            step = scales * np.linalg.lstsq(effects / norms[:, None], -gaps / norms)[0]
+            if (np.abs(step) <= _SETTLED * np.fmax(np.abs(point[:nx]), self._plant.nominal[:nx])).all():
+                return answer._replace(values=np.r_[point, answer.values[self._size :]])
+            point[:nx] += step
+        return answer._replace(fallback=answer.fallback or _OFF_INVARIANTS)
 
     def _algebraic_slopes(self, values: Floats, sample: Floats) -> Floats:
         nz = self._plant.nz

@@ -47,9 +47,9 @@ def _check_conditions_of(field: Field) -> None:
     for side, condition in field.conditions.items():
         if domain.order(condition) > 1:
             raise ModelError(f"{field.place}.{side} has a second derivative. Use values and slopes there.")
-        if not domain.orders(condition):
+        if not domain.orders(condition) or condition.is_op(casadi.OP_EQ):
             raise ModelError(
-                f"{field.place}.{side} uses no field. It is an expression that is kept at 0, so for a given "
+                f"{field.place}.{side} must be an expression of a field, which is kept at 0. For a given "
                 f'value write "{field.name} - value".'
             )
     upstream = UPSTREAM.get(field.lean)
@@ -111,6 +111,13 @@ def check_directions(domain: Domain, fields: Sequence[Field], at_start: Callable
                 "side, so any error would grow without limit. Check the sign of its first derivative, or put "
                 f"its condition and scheme on the {origin}."
             )
+    is_coupled = (speeds * (1 - np.eye(len(carried)))).any()
+    directions = np.sign(np.linalg.eigvals(speeds).real)
+    if domain.extent.scheme == "radau" and is_coupled and directions.min() < 0 < directions.max():
+        raise ModelError(
+            f"{carried[0].place} carries waves both ways, and Radau's points would make some grow without "
+            'limit. Use scheme = "legendre" or "central".'
+        )
     waves = [i for i, field in enumerate(carried) if domain.order(field.equation) == 1]
     for side, end, sign in (("left", 0, 1), ("right", -1, -1)):
         inward = sign * np.linalg.eigvals(speeds[end][np.ix_(waves, waves)]).real

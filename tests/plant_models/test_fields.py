@@ -229,6 +229,7 @@ BOTH = {"left": "u", "right": "diff(u, x)"}
         ({"scheme": "backward"}, {"left": "u"}, "diff(u, x)", "flows from the right"),
         ({}, {"right": "u"}, "-diff(u, x)", "enter on the left"),
         ({}, {"left": 1}, "-diff(u, x)", 'write "u - value"'),
+        ({}, {"left": "u == 1"}, "-diff(u, x)", "kept at 0"),
         ({}, BOTH, "diff(u, x, 3)", "neither a first nor a second"),
         ({}, BOTH, "diff(u, t)", "not a domain"),
         ({}, {}, "at(u, 2)", "from 0 to 1"),
@@ -250,3 +251,19 @@ def test_a_sensor_measures_one_number_and_the_operators_take_no_name_away():
         plant({}, {"u": {}}, {"u": "-u"}, "u")
     model = plant({}, {"u": {"initial": "at"}}, {"u": 0}, "at(diff * u, 0)", parameters={"at": 2, "diff": 3})
     assert after(model, 1) == pytest.approx([6])
+
+
+def test_waves_that_run_both_ways_are_refused_on_radaus_points():
+    states = {"u": {"left": "u"}, "v": {"right": "v"}}
+    with pytest.raises(ModelError, match="waves both ways"):
+        plant({"scheme": "radau"}, states, {"u": "-diff(v, x)", "v": "-diff(u, x)"})
+
+
+def test_a_population_balance_in_its_own_units_is_simulated_with_noise():
+    state = {"initial": "5e13 * exp(-x / 7.2e-5)", "process_sd": 1e10, "left": "2e-8 * u - 1e6"}
+    domain = {"end": 1e-3, "elements": 6, "scheme": "legendre"}
+    simulator = Simulator(
+        plant(domain, {"u": state}, {"u": "-2e-8 * diff(u, x) - u / 3600"}, "integral(u, x)"), 600
+    )
+    simulator.advance(24_000)
+    assert simulator.read()["y0"] == pytest.approx(3.6e9, rel=0.01)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from estimator import fit
+from estimator import Estimator, fit
 from estimator.diagnosis import diagnose
 from optimal_control import optimize
 from plant_models import ModelError, Simulator, load_model
@@ -118,3 +118,34 @@ def test_what_cannot_be_reduced_is_explained(rate, equation, expected):
     assert expected in diagnose(model)[-1].message
     with pytest.raises(ModelError, match=expected):
         Simulator(model)
+
+
+def test_an_undisturbed_double_pendulum_is_estimated_with_honest_sds():
+    """Its invariants hold by themselves, and so say nothing new at each sample."""
+    starts = {name: {"initial": 0, "initial_sd": 0.05} for name in "XYxyuvUV"}
+    starts["x"]["initial"], starts["X"]["initial"] = 1, 2
+    rates = {"x": "u", "y": "v", "u": "b * (X - x) - a * x", "v": "b * (Y - y) - a * y - 9.81"}
+    rates |= {"X": "U", "Y": "V", "U": "b * (x - X)", "V": "b * (y - Y) - 9.81"}
+    model = dae(starts, rates, {"a": "x^2 + y^2 - 1", "b": "(X - x)^2 + (Y - y)^2 - 1"})
+    plant = Simulator(model, 0.05)
+    with Estimator(model, sample_time=0.05) as estimator:
+        for _ in range(50):
+            found = estimator.update(plant.time, plant.read())
+            assert found.status == "ok"
+            assert all(
+                abs(each.value - plant.states[name]) < 4.5 * each.sd for name, each in found.states.items()
+            )
+            plant.advance()
+    assert found.states["Y"].sd < 0.05
+
+
+@pytest.mark.parametrize(
+    ("starts", "expected"),
+    [
+        ({"a": {"initial": 2, "initial_sd": 0}, "b": {"initial": 1, "initial_sd": 0}}, "initial_sd is 0"),
+        ({"a": {"initial": 2, "min": 1.9}, "b": {"initial": 1}}, "outside its bounds"),
+    ],
+)
+def test_a_start_that_cannot_give_way_is_refused(starts, expected):
+    with pytest.raises(ModelError, match=expected):
+        dae(starts, {"a": "-flow", "b": "flow"}, {"flow": "a - b"})
