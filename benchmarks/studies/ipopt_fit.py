@@ -27,6 +27,8 @@ _OPTIONS = {
     "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 1000, "max_wall_time": 600},
     "ipopt.mu_init": 1e-3,  # The starts are good, and a larger barrier would push away from them.
     "ipopt.mumps_pivot_order": 6,  # minimum degree, with dense rows set aside
+    # With its default, MUMPS stalls in the first factor of three LDPE data sets.
+    "ipopt.mumps_permuting_scaling": 0,
 }
 
 
