@@ -271,7 +271,7 @@ def _equations(model: Model) -> tuple[casadi.Function, casadi.Function]:
 
 def _parameter(nlp: Nlp, record: Parameter) -> np.ndarray:
     bounds = (record.value, record.value) if record.initial_sd == 0 else (record.min, record.max)
-    return nlp.unknowns(record.value, abs(record.value), *bounds)
+    return nlp.unknowns(record.value, abs(record.value) or 1.0, *bounds)
 
 
 def _input(nlp: Nlp, logged: float, sd: float | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The tubular reactor's errors in variables, over more and more noisy data sets.
 
 IPOPT cannot reweigh, so on both sides a relative sd is a share of the reading, and not of the fitted value.
+Its fixed mesh adds 0.04 to the sum of squares of one set. A far larger sum is a false optimum.
 """
 
 from collections.abc import Iterator
