@@ -130,5 +130,5 @@ def _reduce_index(model: "Model") -> bool:
         while name in model.constraints:
             name += "_"
         model.constraint(name, expression, equals=0.0)
-        model.invariants[name] = names[row]
+        model.invariants[name] = f"algebraics.{names[row]}.equation"
     return True

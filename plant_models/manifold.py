@@ -23,7 +23,9 @@ class Manifold:
         t, x, z, u, p = model.equations().sx_in()
         residuals = model.equations()(t, x, z, u, p)[1]
         constraints = dict(zip(model.constraints, model.derived()(t, x, z, u, p)[1].elements(), strict=True))
-        invariants = casadi.vertcat(*(constraints[name] for name in model.invariants))
+        invariants = casadi.vertcat(
+            *(constraints[name] - model.constraints[name].equals for name in model.invariants)
+        )
         rows, self._algebraics = _needed_by(invariants, residuals, z)
         gaps = casadi.vertcat(residuals[rows, 0], invariants)
         slopes = [casadi.jacobian(gaps, by) for by in (x, z[self._algebraics, 0])]
@@ -75,7 +77,7 @@ class Manifold:
             is_met = (np.abs(table[:, -1:]) <= _SETTLED * norms * (sizes[: len(x)] / scales).max()).all()
             if is_met and (np.abs(np.r_[scales * step, z_step]) <= _SETTLED * sizes).all():
                 return x
-        places = dict.fromkeys(f"algebraics.{name}.equation" for name in self._model.invariants.values())
+        places = dict.fromkeys(self._model.invariants.values())
         raise ModelError(
             f"{self._model.source}: no states near those at t = {time:g} meet {', '.join(places)}. "
             "Give a start that meets it, and whose rates keep to it."

@@ -65,9 +65,7 @@ class Model:
         self.space = Space()
         self.as_declared: Model | None = None  # before its fields had nodes
         self.unused_definitions: list[str] = []  # only a model file can tell
-        self.invariants: dict[
-            str, str
-        ] = {}  # the constraints that index reduction adds, with their algebraics
+        self.invariants: dict[str, str] = {}  # constraints that the dynamics keep, with where each comes from
         self.obstacle: str | None = None  # why the index could not be reduced
         self.names = Names(self.sensors, self.outputs, self.constraints)
         self.t = self.names.new_symbol("", "t")

@@ -32,10 +32,10 @@ def check_structure(model: Model) -> Iterator[Finding]:
 def describe_reduction(model: Model) -> Iterator[Finding]:
     counts = Counter(model.invariants.values())
     if counts:
-        places = listed(f"algebraics.{name}.equation" for name in counts)
         yield Finding(
             "note",
-            f"the DAE has index {1 + max(counts.values())}. To determine the algebraics, {places} had to be "
+            f"the DAE has index {1 + max(counts.values())}. To determine the algebraics, {listed(counts)} "
+            "had to be "
             f"differentiated. What was written still holds, as the constraints {listed(model.invariants)}.",
         )
 

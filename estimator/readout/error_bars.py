@@ -16,9 +16,7 @@ from kkt.kernels import Floats
 _MOST_STEPS = 30
 _SETTLED = 1e-11  # of a state's size, as is the next
 _LEAST_SD = 1e-9
-_OFF_INVARIANTS = (
-    "No states near the estimate meet the algebraic equations that constrain them. Check the start."
-)
+_OFF_INVARIANTS = "No states near the estimate meet the equations that constrain them. Check the start."
 
 
 class ErrorBars:

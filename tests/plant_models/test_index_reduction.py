@@ -120,7 +120,8 @@ def test_what_cannot_be_reduced_is_explained(rate, equation, expected):
         Simulator(model)
 
 
-def test_an_undisturbed_double_pendulum_is_estimated_with_honest_sds():
+@pytest.mark.parametrize("is_reduced_by_hand", [False, True])
+def test_an_undisturbed_double_pendulum_is_estimated_with_honest_sds(is_reduced_by_hand):
     """Its invariants hold by themselves, and so say nothing new at each sample."""
     starts = {name: {"initial": 0, "initial_sd": 0.05} for name in "XYxyuvUV"}
     starts["x"]["initial"], starts["X"]["initial"] = 1, 2
@@ -128,6 +129,8 @@ def test_an_undisturbed_double_pendulum_is_estimated_with_honest_sds():
     rates |= {"X": "U", "Y": "V", "U": "b * (x - X)", "V": "b * (y - Y) - 9.81"}
     model = dae(starts, rates, {"a": "x^2 + y^2 - 1", "b": "(X - x)^2 + (Y - y)^2 - 1"})
     plant = Simulator(model, 0.05)
+    if is_reduced_by_hand:
+        model = from_snapshot(to_snapshot(model) | {"invariants": {}})
     with Estimator(model, sample_time=0.05) as estimator:
         for _ in range(50):
             found = estimator.update(plant.time, plant.read())
