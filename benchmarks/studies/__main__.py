@@ -18,7 +18,7 @@ _ROW = "  {:<18}{:>17}{:>11}{:>12}{:>10}"
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Return 1 if a case failed. Absent data is no failure."""
+    """Return 1 if asmhe failed on a case. The baseline's failures and absent data are only reported."""
     studies = dict(_studies())
     parser = argparse.ArgumentParser(prog="python -m benchmarks.studies", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all: {', '.join(studies)}")
@@ -62,14 +62,14 @@ def _warm_up() -> None:
 
 
 def _run(study: str, cases: Callable[[Path | None], Iterable[Case]], data: Path | None) -> bool:
-    """Return whether anything failed."""
+    """Return whether asmhe or the study itself failed."""
     failures = []
     try:
         for case in cases(data):
             reference = "" if case.reference is None else f" (reference {case.reference:.10g})"
             print(f"{study}: {case.name}{reference}", flush=True)
             failures.append(_timed("asmhe", case.asmhe))
-            failures.append(_timed("ipopt", case.ipopt))
+            _timed("ipopt", case.ipopt)
     except Exception as error:
         failures.append(_report(f"{study}:", error))
     return any(failures)
