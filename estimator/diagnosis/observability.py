@@ -1,6 +1,7 @@
 """States and estimated parameters that the sensors cannot see."""
 
 from collections.abc import Iterator
+from time import monotonic
 
 import casadi
 import numpy as np
@@ -16,6 +17,7 @@ from kkt.kernels import Flags, Floats
 
 _NO_EFFECT = 1e-10  # of the largest effect on the same sensor
 _SAME_EFFECT = 1e-7  # well above the integration error
+_MOST_SECONDS = 30.0
 _INPUT_LEVELS = 5
 _LOWEST_LEVEL = 0.1  # of an input's default
 
@@ -43,14 +45,21 @@ def _check_numerically(start: Start, sample_time: float, seeds: Floats, tested: 
         return
     sensitivity = Sensitivity(start, sample_time)
     random = np.random.default_rng(0)
-    at_rest = _hidden([immediate, *_until_seen(sensitivity.along(start, [start.u]), seeds)], seeds)
+    deadline = monotonic() + _MOST_SECONDS
+    at_rest = _hidden([immediate, *_until_seen(sensitivity.along(start, [start.u]), seeds, deadline)], seeds)
     if not len(at_rest):
         return
     inputs = [start.u, *_input_levels(start, random)]
-    run = _until_seen(sensitivity.along(start.disturbed(random), inputs), seeds)
+    run = _until_seen(sensitivity.along(start.disturbed(random), inputs), seeds, deadline)
     moving = _hidden(run or [immediate], seeds)
     suspects = listed(places[at_rest.any(axis=0)])
-    if len(moving) and len(run) <= len(places):
+    if len(moving) and monotonic() > deadline:
+        yield Finding(
+            "note",
+            f"{suspects}: observability is unknown, because the check is given only {_MOST_SECONDS:g} s. "
+            "See whether their sds fall in a replay.",
+        )
+    elif len(moving) and len(run) <= len(places):
         yield Finding(
             "warning",
             f"{suspects}: observability is unknown, because the model could not be simulated for long "
@@ -105,12 +114,12 @@ def _immediate_slopes(start: Start) -> Floats:
     return start.reduced_jacobian()[start.plant.moving :] * start.sizes[: start.plant.nx]
 
 
-def _until_seen(slopes: Iterator[Floats], seeds: Floats) -> list[Floats]:
+def _until_seen(slopes: Iterator[Floats], seeds: Floats, deadline: float) -> list[Floats]:
     """Sensitivities are dear, so take no more once nothing is hidden."""
     run = []
     for slope in slopes:
         run.append(slope)
-        if not len(_hidden(run, seeds)):
+        if monotonic() > deadline or not len(_hidden(run, seeds)):
             break
     return run
 

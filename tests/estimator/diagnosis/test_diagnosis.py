@@ -182,3 +182,9 @@ def test_a_fault_far_from_the_start_is_found_by_a_trial_run():
 def test_a_plant_that_blows_up_is_a_warning():
     [found] = problems(model({"x": "x**2"}), sample_time=5)
     assert found.startswith("warning: collocation error is unknown")
+
+
+def test_a_check_of_observability_that_runs_out_of_time_says_so(monkeypatch):
+    monkeypatch.setattr("estimator.diagnosis.observability._MOST_SECONDS", 0.0)
+    findings = diagnose(model({"x": "c - x"}, parameters=estimated(c=2)))
+    assert findings[0].severity == "note" and "parameters.c: observability is unknown" in findings[0].message
