@@ -32,7 +32,11 @@ def check_collocation(model: Model, start: Start, settings: Settings) -> Iterato
         return
     if not trial.noises:
         return
-    error = trial.error()
+    try:
+        error = trial.error()
+    except ModelError:  # The scaled copy is guarded twice over, so it is larger than the model itself.
+        yield Finding("note", "collocation error is unknown, because the model is too large for that check.")
+        return
     if error.ratio <= _TOLERATED:
         yield Finding("note", f"{error.description}.")
     else:
