@@ -1,4 +1,4 @@
-"""What a browser loads. All of it ships with the package, so none needs the internet."""
+"""What a browser loads. All of it is installed with the service, so none needs the internet."""
 
 from pathlib import Path
 
@@ -18,6 +18,8 @@ POLICY = (
 def add_pages(app: FastAPI) -> None:
     app.add_api_route("/", _show_dashboard, include_in_schema=False)
     app.add_api_route("/docs", _show_docs, include_in_schema=False)
+    app.mount("/static/swagger-ui", StaticFiles(packages=[("fastapi_offline", "static")]))
+    app.mount("/static/uplot", StaticFiles(packages=[("uplot", "static")]))
     app.mount("/static", StaticFiles(directory=STATIC))
 
 
@@ -32,6 +34,6 @@ async def _show_docs() -> Response:
         openapi_url="openapi.json",
         swagger_js_url="static/swagger-ui/swagger-ui-bundle.js",
         swagger_css_url="static/swagger-ui/swagger-ui.css",
-        swagger_favicon_url="static/swagger-ui/favicon-32x32.png",
+        swagger_favicon_url="static/dashboard/icon.svg",
         swagger_ui_parameters={"validatorUrl": None},
     )

@@ -1,6 +1,5 @@
-// One plot on its card. This is the only module that knows uPlot.
+// One plot on its card. This is the only module that knows uPlot, which index.html loads.
 
-import uPlot from "../vendor/uplot/uPlot.esm.js";
 import { element, setText } from "./dom.js";
 import { duration, moment, number } from "./format.js";
 import { LOOKS } from "./looks.js";

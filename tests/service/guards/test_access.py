@@ -84,7 +84,7 @@ def test_the_read_token_may_post_a_forecast(guarded):
 
 
 def test_only_probes_and_pages_are_open(guarded):
-    for path in ("/healthz", "/readyz", "/docs", "/openapi.json", "/static/swagger-ui/LICENSE"):
+    for path in ("/healthz", "/readyz", "/docs", "/openapi.json", "/static/uplot/uPlot.min.css"):
         assert guarded.get(path).status_code == 200
     assert guarded.get("/anything/else").status_code == 401
     assert guarded.get("/static/%2e%2e/limits.py").status_code == 404
