@@ -166,8 +166,6 @@ def _run_build(path: Path) -> Model:
         cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
         raise ModelError(f"{path.name}{line}: {cause}") from error
     if not isinstance(model, Model):
-        raise ModelError(
-            f"{path.name}: gives no model. Define build() and return a plant_models.Model from it."
-        )
+        raise ModelError(f"{path.name}: gives no model. Define build() and return an asmhe.Model from it.")
     model.source = path.name
     return model

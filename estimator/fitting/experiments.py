@@ -96,9 +96,7 @@ def read_experiment(plant: Plant, name: str, timed: list[Timed]) -> Experiment:
     measured = samples[:, rows.measured]
     measured[(measured < low) | (measured > high)] = np.nan
     if np.isnan(measured).all():
-        raise SampleError(
-            f"{name} has no usable reading. Give values for {', '.join(list(model.sensors)[:5])}."
-        )
+        raise SampleError(f"{name} has no usable reading. Give values for any of {', '.join(model.sensors)}.")
     return Experiment(name, samples, rows.records(samples), schedule, list(notices.values()))
 
 

@@ -11,6 +11,7 @@ from service.errors import Refusal
 from service.files.reading.options import ReadOptions
 from service.files.reading.packing import is_packed
 from service.files.reading.source import Source
+from service.offline import update_across_gaps
 from service.sample import Sample
 
 logger = logging.getLogger(__name__)
@@ -47,11 +48,6 @@ def _count_rows(log: Path) -> int | None:
 
 def _update(estimator: Estimator, sample: Sample, place: str) -> Estimate:
     try:
-        return estimator.update(
-            sample.time, sample.values, restart=sample.restart, sds=sample.sds, set=sample.set
-        )
+        return update_across_gaps(estimator, sample, place)
     except SampleError as error:
-        if error.code != "gap_too_long" or sample.restart:
-            raise Refusal(f"{place}: {error}") from error
-    logger.warning("%s: the gap before this sample is beyond max_gap, so the window restarts here.", place)
-    return _update(estimator, sample._replace(restart=True), place)
+        raise Refusal(f"{place}: {error}") from error

@@ -186,7 +186,7 @@ def test_compose_accepts_the_file_but_not_without_a_secret(launch):
 
 def test_the_image_is_given_every_package_and_the_extras_of_the_bridge_and_of_parquet():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["only-include"]
     assert {f"!{package}" for package in packages} <= set((ROOT / ".dockerignore").read_text().split())
     [extras] = re.findall(r"^ARG EXTRAS=(.*)", (ROOT / "docker" / "Dockerfile").read_text(), re.MULTILINE)
     needed = {"mqtt", "opcua", "parquet", "sparkplug"}

@@ -248,7 +248,7 @@ class Log:
                 raise Refusal(
                     f"{self.source.place(line)}: more than one column is called "
                     f'"{self._header.titles[positions[0]]}", and they differ here. Choose one by '
-                    f"number: {' or '.join(f'--map {name}={position + 1}' for position in positions[:5])}."
+                    f"number: {' or '.join(f'--map {name}={position + 1}' for position in positions)}."
                 )
         values: dict[str, Value] = {}
         try:

@@ -24,7 +24,7 @@ def main(most_bytes: int) -> None:
     titles = file.schema_arrow.names
     if len(set(titles)) < len(titles):
         raise ValueError("two of its columns have one title")
-    encoder = json.JSONEncoder(default=_plain, separators=(",", ":"))
+    encoder = json.JSONEncoder(default=plain, separators=(",", ":"))
     for batch in file.iter_batches(ROWS_PER_BATCH, use_threads=False):
         rows = zip(*map(_values, batch.columns), strict=True)
         print("\n".join(encoder.encode(dict(zip(titles, row, strict=True))) for row in rows))
@@ -56,7 +56,7 @@ def _values(column: Any) -> list[Any]:
     return column.to_pylist()
 
 
-def _plain(value: object) -> object:
+def plain(value: object) -> object:
     match value:
         case date() | time():
             return value.isoformat()
