@@ -1,6 +1,6 @@
 """A childhood disease whose transmission follows the seasons. README.md gives the sources."""
 
-from plant_models import Model
+from asmhe import Model
 
 POPULATION = 3_249_440
 SEASONS = 26

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator import fit
-from plant_models import load_model
+from asmhe import fit, load_model
 
 MODEL = load_model(Path(__file__).with_name("model.py"))
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import casadi
 from casadi import SX
 
-from plant_models import Model
+from asmhe import Model
 
 LENGTHS = [300e3, *[100e3] * 10, 300e3]  # m
 STEP = 0.5  # h

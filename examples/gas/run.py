@@ -3,7 +3,7 @@
 import runpy
 from pathlib import Path
 
-from optimal_control import optimize
+from asmhe import optimize
 
 build = runpy.run_path(str(Path(__file__).with_name("model.py")))["build"]
 ONE = (1.2,)

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator import Estimator
-from plant_models import Simulator, load_model
+from asmhe import Estimator, Simulator, load_model
 
 ROD = tomllib.loads(Path(__file__).with_name("rod.toml").read_text(encoding="utf-8"))
 DIFFUSIVITY = 1 / np.pi**2

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from scipy.stats import chi2
 
-from estimator import fit
-from plant_models import Simulator, load_model
+from asmhe import Simulator, fit, load_model
 
 TEXT = Path(__file__).with_name("model.toml").read_text(encoding="utf-8")
 NOMINAL = load_model(tomllib.loads(TEXT))

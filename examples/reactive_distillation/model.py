@@ -10,7 +10,7 @@ from typing import NamedTuple
 import casadi
 from casadi import DM, SX
 
-from plant_models import Model
+from asmhe import Model
 
 # Of acetic acid, ethanol, ethyl acetate and water.
 ANTOINE_A = DM([9.54456, 10.33675, 9.13361, 10.11564])

@@ -1,6 +1,6 @@
 """The built-in plant as its controller sees it: 38 states, and inputs that hold their values exactly."""
 
-from plant_models import Model
+from asmhe import Model
 from plant_models.built_in import tennessee_eastman
 
 
