@@ -4,10 +4,10 @@ The thesis' update (2.4) solves  K ds = -(d KKT / d readings) e  for the innovat
 only the predicted state, so all that is needed of inv(K) is that state's block P, which the held factor has
 given. With H = d y / d x, and everything in units of the sensors' sds, the backsolve is then
 
-    dx = P H' N e,        N = inv(I + H P H').
+    dx = S' V' e,        S'S = inv(inv(P) + H'H),        V = H S'.
 
-So no KKT system is solved on line: what is left has the form of Kalman's update. That is for readings that
-count in full; `reweighting` corrects it for those that count less.
+So no KKT system is solved on line: what is left is Kalman's update, in the states' dimension. That is for
+readings that count in full; `reweighting` corrects it for those that count less.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 
 from estimator.collocation.instant import Linearisation
 from estimator.window.near_bounds import NearBounds
-from estimator.window.square_roots import images, posterior_root, standard_deviations
+from estimator.window.square_roots import images, root_of
 from kkt.kernels import (
     Floats,
     copy_into,
@@ -25,38 +25,41 @@ from kkt.kernels import (
     lower_root,
     multiply,
     multiply_by_transpose,
-    transpose_multiply,
 )
 
 
 class Gain(NamedTuple):
-    jacobian: Floats  # H
+    root: Floats  # S
+    readings: Floats  # V
     innovation_sds: Floats
-    inverse: Floats  # N
-    gain: Floats  # N H P, the transpose of Kalman's
 
 
-class EstimateGains(NamedTuple):
+class Prior(NamedTuple):
     """The step is found in the unknowns, and moves all the quantities.
 
     unknowns    | x | earlier variables near a bound |
     quantities  | x | z | y | earlier variables near a bound |
     """
 
-    covariance: Floats  # P of the unknowns, from the KKT factor
-    readings: Gain
+    values: Floats  # of the quantities
+    covariance: Floats  # P of the unknowns
+    gain: Gain
+
+
+class EstimateGains(NamedTuple):
+    unbounded: Prior  # from the KKT factor, as if no bound were active
     node_jacobian: Floats  # d (z, y) / d x
+    precisions: Floats  # of y
     lower: Floats  # of the quantities
     upper: Floats
-    unbounded: Floats  # their predictions, if no bound were active
 
 
 class ErrorBarGains(NamedTuple):
     """The same from the Gauss-Newton covariance."""
 
     innovation_sds: Floats
-    inverse: Floats  # N
-    gain: Floats  # of x and z
+    readings: Floats  # V
+    root: Floats  # S, with further columns for z
     variances: Floats  # of x and z, if every reading counts in full
 
 
@@ -94,51 +97,50 @@ def find_estimate_gains(
         release = np.empty((1, nx + count))
         multiply(-1.0, near.multipliers.reshape(1, -1), near.covariances, 0.0, release)
         move_quantities(model.jacobian, release[0], unbounded, unbounded)
-    readings = find_gain(_reading_jacobian(model, precisions, nx + count), joint)
-    return EstimateGains(joint, readings, model.jacobian, all_lower, all_upper, unbounded)
+    gain = find_gain(root_of(covariance), model.jacobian, precisions)
+    return EstimateGains(Prior(unbounded, joint, gain), model.jacobian, precisions, all_lower, all_upper)
 
 
 @kernel
 def find_error_bar_gains(model: Linearisation, prior_root: Floats, precisions: Floats) -> ErrorBarGains:
     nx = len(prior_root)
-    covariance = np.empty((nx, nx))
-    transpose_multiply(1.0, prior_root, prior_root, 0.0, covariance)
     nz = model.newton_gain.shape[1]
-    ny = len(precisions)
-    jacobian = _reading_jacobian(model, precisions, nx)
-    readings = find_gain(jacobian, covariance)
-    algebraic_gain = np.empty((ny, nz))
-    multiply_by_transpose(1.0, readings.gain, model.jacobian[:nz], 0.0, algebraic_gain)
-    gain = np.empty((ny, nx + nz))
-    for j in range(ny):
+    gain = find_gain(prior_root, model.jacobian, precisions)
+    of_algebraics = images(gain.root, model.jacobian[:nz], False)
+    root = np.empty((nx, nx + nz))
+    variances = np.zeros(nx + nz)
+    for k in range(nx):
         for i in range(nx + nz):
-            gain[j, i] = readings.gain[j, i] if i < nx else algebraic_gain[j, i - nx]
-    root = posterior_root(prior_root, images(prior_root, model.jacobian[nz:], False), precisions, False)
-    variances = standard_deviations(root, model.jacobian[:nz])
-    for i in range(nx + nz):
-        variances[i] *= variances[i]
-    return ErrorBarGains(readings.innovation_sds, readings.inverse, gain, variances)
+            root[k, i] = gain.root[k, i] if i < nx else of_algebraics[k, i - nx]
+            variances[i] += root[k, i] ** 2
+    return ErrorBarGains(gain.innovation_sds, gain.readings, root, variances)
 
 
 @kernel
-def find_gain(jacobian: Floats, covariance: Floats) -> Gain:
-    count = len(jacobian)
-    cross_covariance = np.empty_like(jacobian)
-    multiply(1.0, jacobian, covariance, 0.0, cross_covariance)
-    innovation_covariance = np.empty((count, count))
-    multiply_by_transpose(1.0, cross_covariance, jacobian, 0.0, innovation_covariance)
-    innovation_sds = np.empty(count)
-    inverse_root = np.zeros((count, count))
-    for j in range(count):
-        innovation_sds[j] = np.sqrt(1 + abs(innovation_covariance[j, j]))
-        innovation_covariance[j, j] += 1.0
-        inverse_root[j, j] = 1.0
-    divide_by_lower(lower_root(innovation_covariance), inverse_root)
-    inverse = np.empty((count, count))
-    transpose_multiply(1.0, inverse_root, inverse_root, 0.0, inverse)
-    gain = np.empty_like(jacobian)
-    multiply(1.0, inverse, cross_covariance, 0.0, gain)
-    return Gain(jacobian, innovation_sds, inverse, gain)
+def find_gain(prior_root: Floats, node_jacobian: Floats, precisions: Floats) -> Gain:
+    """With R'R = P, B = R H' and L L' = I + B B', these are S = inv(L) R and V' = inv(L) B."""
+    nx = len(prior_root)
+    ny = len(precisions)
+    seen = images(prior_root, node_jacobian[len(node_jacobian) - ny :], False)
+    innovation_sds = np.ones(ny)
+    for k in range(nx):
+        for j in range(ny):
+            seen[k, j] *= precisions[j]
+            innovation_sds[j] += seen[k, j] ** 2
+    information = np.empty((nx, nx))
+    multiply_by_transpose(1.0, seen, seen, 0.0, information)
+    for i in range(nx):
+        information[i, i] += 1.0
+    lower = lower_root(information)
+    root = prior_root.copy()
+    divide_by_lower(lower, root)
+    divide_by_lower(lower, seen)
+    readings = np.empty((ny, nx))
+    for j in range(ny):
+        innovation_sds[j] = np.sqrt(innovation_sds[j])
+        for k in range(nx):
+            readings[j, k] = seen[k, j]
+    return Gain(root, readings, innovation_sds)
 
 
 @kernel
@@ -153,13 +155,3 @@ def move_quantities(node_jacobian: Floats, step: Floats, before: Floats, after: 
         for j in range(nx):
             total += node_jacobian[i, j] * step[j]
         after[nx + i] = before[nx + i] + total
-
-
-@kernel
-def _reading_jacobian(model: Linearisation, precisions: Floats, unknowns: int) -> Floats:
-    jacobian = np.zeros((len(precisions), unknowns))
-    first = len(model.jacobian) - len(precisions)
-    for j in range(len(precisions)):
-        for i in range(model.jacobian.shape[1]):
-            jacobian[j, i] = precisions[j] * model.jacobian[first + j, i]
-    return jacobian

@@ -1,14 +1,13 @@
-"""Robust weights for the new readings, by a small dense problem in the sensors alone.
+"""Robust weights for the new readings, by a small dense problem in the predicted state alone.
 
-With the window reduced to its prediction, the innovations e split into a move of the prediction, and the
-residuals r that are left:
+With the window reduced to its prediction, the innovations e split into a move of the prediction, dx = S' t,
+and the residuals r = e - V t that are left:
 
-    minimise over r    1/2 |e - r|^2 / (H P H')  +  sum_j loss_j(r_j).
+    minimise over t    1/2 |dx|^2 / P  +  sum_j loss_j(r_j).
 
 At the minimum, each reading's *influence*, loss'(r) = weight * r, is the multiplier that moves the state:
-dx = P H' influences. Under least squares the influences are N e. A reading that counts less acts like a
-reading moved by some shift s, so the robust answer is least squares for e - s, and only the shifted readings
-need a factor.
+dx = P H' influences. Under least squares the Hessian in t is the identity, and t = V' e. Each reading that
+counts less takes a term of rank one from that Hessian, so only those readings need a factor.
 """
 
 from typing import NamedTuple
@@ -18,7 +17,17 @@ import numpy as np
 from estimator.sensors.losses import Loss, loss
 from estimator.update.gains import ErrorBarGains
 from estimator.window.square_roots import take_roots
-from kkt.kernels import Flags, Floats, Indices, Records, cholesky, divide_by_lower, kernel
+from kkt.kernels import (
+    Flags,
+    Floats,
+    Records,
+    cholesky,
+    divide_by_lower,
+    kernel,
+    multiply,
+    multiply_by_transpose,
+    triangularise,
+)
 
 _MOST_ITERATIONS = 100
 _TOLERANCE = 1e-7
@@ -26,53 +35,45 @@ _IN_FULL = 1 - 1e-12
 
 
 class Reweighted(NamedTuple):
-    innovations: Floats  # e - s
+    move: Floats  # t
     influences: Floats
     weights: Floats
 
 
-class _Lessened(NamedTuple):
-    """The readings whose slope is under 1, and Cholesky's factor of N + diag(slope / (1 - slope)) there."""
-
-    readings: Indices
-    lower: Floats
-
-
 @kernel
 def reweight(
-    inverse: Floats, innovations: Floats, surprises: Floats, used: Flags, losses: Records
+    readings: Floats, innovations: Floats, surprises: Floats, used: Flags, losses: Records
 ) -> Reweighted:
-    """Each iteration takes every influence as a straight line, intercept + slope * r, and solves for r.
+    """Each iteration takes every influence as a straight line, intercept + slope * r, and solves for t.
 
     Newton's method has the loss's curvature as the slope, and is fast. Plain reweighting has the weight, and
-    never raises the cost, so it replaces any Newton step that does. Rows past the last sensor are least
-    squares.
+    never raises the cost, so it replaces any Newton step that does. `readings` is V, and its rows past the
+    last sensor are least squares.
     """
-    count = len(innovations)
-    work = np.zeros((8, count))
-    least_squares = work[0]
-    slopes = work[1]
-    intercepts = work[2]
-    shifts = work[3]
-    influences = work[4]
-    result = Reweighted(work[5], work[6], work[7])
+    count, nx = readings.shape
+    work = np.zeros((5, count))
+    slopes = work[0]
+    intercepts = work[1]
+    residuals = work[2]
+    result = Reweighted(np.empty(nx), work[3], work[4])
+    move = np.empty(nx)
     for j in range(count):
-        total = 0.0
-        for i in range(count):
-            total += inverse[j, i] * innovations[i]
-        least_squares[j] = total
         # Judged by the sensor's sd alone, a sound reading of an uncertain state would pass for a gross error.
         slopes[j] = _loss_of(losses, j, surprises[j]).weight if used[j] else 0.0
 
     best = np.inf
     is_newton = False
     for _ in range(_MOST_ITERATIONS):
-        _solve_linearised(inverse, least_squares, slopes, intercepts, shifts, influences)
+        _solve_linearised(readings, innovations, slopes, intercepts, move)
         cost = 0.0
         for j in range(count):
             if used[j]:
-                residual = shifts[j] + influences[j]
-                cost += 0.5 * influences[j] * (innovations[j] - residual) + _loss_of(losses, j, residual).cost
+                explained = 0.0
+                for i in range(nx):
+                    explained += readings[j, i] * move[i]
+                residuals[j] = innovations[j] - explained
+                influence = intercepts[j] + slopes[j] * residuals[j]
+                cost += 0.5 * influence * explained + _loss_of(losses, j, residuals[j]).cost
         if is_newton and not cost <= best + 1e-9 * (1 + abs(best)):
             for j in range(count):
                 slopes[j] = result.weights[j]
@@ -83,17 +84,18 @@ def reweight(
         best = cost
         is_newton = True
         converged = True
+        for i in range(nx):
+            result.move[i] = move[i]
         for j in range(count):
-            result.innovations[j] = innovations[j] - shifts[j]
-            result.influences[j] = influences[j]
             if used[j]:
-                residual = shifts[j] + influences[j]
-                here = _loss_of(losses, j, residual)
+                influence = intercepts[j] + slopes[j] * residuals[j]
+                here = _loss_of(losses, j, residuals[j])
+                result.influences[j] = influence
                 result.weights[j] = here.weight
                 slopes[j] = here.curvature
-                intercepts[j] = (here.weight - here.curvature) * residual
-                mismatch = abs(here.weight * residual - influences[j])
-                converged &= not mismatch > _TOLERANCE * (1 + abs(influences[j]))
+                intercepts[j] = (here.weight - here.curvature) * residuals[j]
+                mismatch = abs(here.weight * residuals[j] - influence)
+                converged &= not mismatch > _TOLERANCE * (1 + abs(influence))
         if converged:
             break
     return result
@@ -108,78 +110,73 @@ def _loss_of(losses: Records, j: int, residual: float) -> Loss:
 
 @kernel
 def _solve_linearised(
-    inverse: Floats,
-    least_squares: Floats,
-    slopes: Floats,
-    intercepts: Floats,
-    shifts: Floats,
-    influences: Floats,
+    readings: Floats, innovations: Floats, slopes: Floats, intercepts: Floats, move: Floats
 ) -> None:
-    """Find the shifts s at which each influence is on its line.
-
-    influence = N (e - s),    r = s + influence,    influence = intercept + slope * r
-
-    A slope of 1 leaves s = 0. For the other readings, eliminating r and the influence gives
-
-    (N + diag(slope / (1 - slope))) s = N e - intercept / (1 - slope).
-    """
-    for j in range(len(least_squares)):
-        shifts[j] = 0.0
-        influences[j] = least_squares[j]
-    lessened = _factor_lessened(inverse, slopes)
-    rows = lessened.readings
-    lower = lessened.lower
-    side = np.empty(len(rows))
-    for i, j in enumerate(rows):
-        known = 0.0
-        for k in range(i):
-            known += lower[i, k] * side[k]
-        side[i] = (least_squares[j] - intercepts[j] / (1 - slopes[j]) - known) / lower[i, i]
-    for i in range(len(rows) - 1, -1, -1):
-        shift = side[i] / lower[i, i]
-        shifts[rows[i]] = shift
-        for k in range(i):
-            side[k] -= lower[i, k] * shift
-        for k in range(len(influences)):
-            influences[k] -= inverse[rows[i], k] * shift
-    for j in rows:
-        if slopes[j] == 0:  # exactly, where the sum above has only cancelled
-            influences[j] = intercepts[j]
+    """Find the move at which each influence is on its line:  t = (I + X'X) V' (intercept + slope * e)."""
+    count, nx = readings.shape
+    for i in range(nx):
+        move[i] = 0.0
+    for j in range(count):
+        influence = intercepts[j] + slopes[j] * innovations[j]
+        for i in range(nx):
+            move[i] += influence * readings[j, i]
+    regained = _regained_root(readings, slopes)
+    shares = np.zeros(len(regained))
+    for r in range(len(regained)):
+        for i in range(nx):
+            shares[r] += regained[r, i] * move[i]
+    for r in range(len(regained)):
+        for i in range(nx):
+            move[i] += shares[r] * regained[r, i]
 
 
 @kernel
 def weighted_sds(gains: ErrorBarGains, weights: Floats, sds: Floats) -> None:
     """Fill in the sds of x and z, adding back the variance that lessened readings do not remove.
 
-    By Gauss-Newton a reading's slope is its weight. With G the gain, this adds  G' inv(L L') G.
+    By Gauss-Newton a reading's slope is its weight.
     """
-    lessened = _factor_lessened(gains.inverse, weights)
-    lost = np.empty((len(lessened.readings), len(sds)))
-    for r, j in enumerate(lessened.readings):
-        for i in range(len(sds)):
-            lost[r, i] = gains.gain[j, i]
-    divide_by_lower(lessened.lower, lost)
+    regained = _regained_root(gains.readings, weights)
+    added = np.empty((len(regained), len(sds)))
+    multiply(1.0, regained, gains.root, 0.0, added)
     for i in range(len(sds)):
         sds[i] = gains.variances[i]
-    for r in range(len(lost)):
+    for r in range(len(added)):
         for i in range(len(sds)):
-            sds[i] += lost[r, i] ** 2
+            sds[i] += added[r, i] ** 2
     take_roots(sds)
 
 
 @kernel
-def _factor_lessened(inverse: Floats, slopes: Floats) -> _Lessened:
-    rows = np.empty(len(slopes), np.uintp)
+def _regained_root(readings: Floats, slopes: Floats) -> Floats:
+    """X, a root of the covariance that t regains where slopes are under 1.
+
+    Let U have the row sqrt(1 - slope) V for each such reading. The Hessian is I - U'U, and its inverse is
+
+        I + X'X,        X = inv(L) U,        L L' = I - U U'.
+    """
+    nx = readings.shape[1]
     count = 0
+    for slope in slopes:
+        count += slope < _IN_FULL
+    rows = np.empty((count, nx))
+    if not count:
+        return rows
+    row = 0
     for j in range(len(slopes)):
         if slopes[j] < _IN_FULL:
-            rows[count] = j
-            count += 1
-    lower = np.empty((count, count))
-    for i in range(count):
-        for k in range(i + 1):
-            lower[i, k] = inverse[rows[i], rows[k]]
-        lower[i, i] += slopes[rows[i]] / (1 - slopes[rows[i]])
+            share = np.sqrt(1 - slopes[j])
+            for i in range(nx):
+                rows[row, i] = share * readings[j, i]
+            row += 1
+    if count > nx:  # Only U'U matters, so as many rows as there are states will do.
+        triangularise(rows)
+        rows = rows[:nx]
+    lower = np.empty((len(rows), len(rows)))
+    multiply_by_transpose(-1.0, rows, rows, 0.0, lower)
+    for r in range(len(rows)):
+        lower[r, r] += 1.0
     if not cholesky(lower):
         lower.fill(np.nan)
-    return _Lessened(rows[:count], lower)
+    divide_by_lower(lower, rows)
+    return rows
