@@ -57,6 +57,8 @@ _ANSWERS = {
     f"get {_ESTIMATOR}/forecast": _json(list_of(named("Estimate"))),
     f"post {_ESTIMATOR}/forecast": _json(list_of(named("Estimate"))),
     f"get {_ESTIMATOR}/history": _json(named("Page")) | {"text/csv": {"schema": TEXT}},
+    f"get {_ESTIMATOR}/trend": _json(named("Trend")),
+    f"get {_ESTIMATOR}/events": _json(named("Events")),
     "get /v1/estimators": _json(object_of(estimators=list_of(named("Summary")))),
     "get /v1/models": _json(
         object_of(models=list_of(named("OfferedModel")), broken=list_of(object_of(name=TEXT, reason=TEXT)))

@@ -4,7 +4,15 @@ from collections.abc import Collection
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import orjson
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from plant_models.suggestions import did_you_mean
 from service.api.problems import explain
@@ -13,9 +21,12 @@ from service.errors import Refusal
 from service.files.reading.options import DateOrder, Decimal, TimeUnit
 from service.limits import MOST_SAMPLES_PER_LIST
 from service.sample import Sample
+from service.store.events import Kind
 from service.store.record import Definition
 
 MOST_ESTIMATES_PER_PAGE = 10_000
+MOST_EVENTS = 10_000
+MOST_VARIABLES_PER_TREND = 100
 
 Body = TypeVar("Body", bound=BaseModel)
 
@@ -87,6 +98,21 @@ class HistoryQuery(_KnownKeys):
     after: int = Field(0, ge=0)
     limit: int = Field(1000, ge=1, le=MOST_ESTIMATES_PER_PAGE)
     format: Literal["json", "csv"] | None = Field(None, description="Overrides the Accept header.")
+
+
+class TrendQuery(_KnownKeys):
+    variable: list[str] = Field(
+        [], max_length=MOST_VARIABLES_PER_TREND, description="A table and a name, such as states.T_R."
+    )
+    start: FiniteFloat | None = Field(
+        None, description="In model time units, or Unix seconds for timestamps."
+    )
+    end: FiniteFloat | None = Field(None, description="As start. Both ends belong to the range.")
+
+
+class EventsQuery(_KnownKeys):
+    kind: list[Kind] = Field([], description="By default, all.")
+    limit: int = Field(100, ge=1, le=MOST_EVENTS)
 
 
 class UploadQuery(_KnownKeys):

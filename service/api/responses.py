@@ -1,7 +1,8 @@
 """What clients get back."""
 
+import time
 from collections.abc import Mapping, Sequence
-from io import StringIO
+from datetime import datetime, timedelta
 from typing import Any
 
 import orjson
@@ -11,7 +12,6 @@ from estimator import Estimator
 from plant_models import Model
 from plant_models.records import Record
 from service.errors import Refusal
-from service.files.tables import EstimateTable
 from service.live.runner import Runner
 from service.store.record import Entry
 
@@ -30,17 +30,6 @@ def embed(entries: Sequence[Entry]) -> list[orjson.Fragment]:
     return [orjson.Fragment(entry.json) for entry in entries]
 
 
-def csv_response(
-    estimator: Estimator, control: Mapping[str, Any] | None, entries: Sequence[Entry]
-) -> Response:
-    text = StringIO()
-    moved = list(control["inputs"]) if control else []
-    table = EstimateTable(estimator.model, text, estimator.settings.max_late, moved)
-    for entry in entries:
-        table.write(orjson.loads(entry.json))
-    return Response(text.getvalue(), media_type="text/csv")
-
-
 def newest_estimate(id: str, runner: Runner) -> Entry:
     if runner.history.newest is None:
         raise Refusal(f'Estimator "{id}" has no estimate yet. Post a sample first.', "no_estimate")
@@ -55,11 +44,13 @@ async def summarise_estimator(id: str, runner: Runner) -> dict[str, Any]:
     else:
         newest = orjson.loads(runner.history.newest.json) if runner.history.newest else {}
         condition = {"time": newest.get("time"), "status": newest.get("status")}
+    made_at = runner.history.made_at
     return {
         "id": id,
         "model": model,
         "sequence": runner.history.sequence,
         **condition,
+        "age_seconds": None if made_at is None else round(max(0.0, time.time() - made_at), 3),
         "backend": runner.backend,
     }
 
@@ -68,9 +59,19 @@ async def describe_estimator(id: str, runner: Runner) -> dict[str, Any]:
     estimator = await runner.estimator()
     settings = {"settings": estimator.settings.model_dump(mode="json")}
     description = await summarise_estimator(id, runner) | settings | describe_variables(estimator.model)
+    description["time_origin"] = _time_origin(estimator)
     if control := await runner.control():
         description["control"] = control
     return description
+
+
+def _time_origin(estimator: Estimator) -> str | None:
+    """The timestamp at which the model's t is 0, if the samples have timestamps."""
+    estimate = estimator.estimate
+    if estimate is None or not isinstance(estimate.time, str):
+        return None
+    elapsed = timedelta(seconds=estimate.t * estimator.model.seconds_per_unit)
+    return (datetime.fromisoformat(estimate.time) - elapsed).isoformat()
 
 
 def describe_variables(model: Model) -> dict[str, Any]:

@@ -8,9 +8,11 @@ from fastapi.requests import HTTPConnection
 
 from service.api import questions, requests, responses
 from service.api.bodies import is_upload
+from service.api.download import history_as_csv
 from service.api.models import describe_models
 from service.api.responses import json_response
 from service.api.stream import Stream
+from service.api.trends import read_events, read_trend
 from service.api.uploads import post_log
 from service.errors import Refusal
 from service.live.durable import no_controller
@@ -152,14 +154,31 @@ async def get_history(
     following = page[-1].sequence if page and page[-1].sequence < runner.history.sequence else None
     wants_csv = query.format == "csv" if query.format else "text/csv" in request.headers.get("accept", "")
     if wants_csv:
-        response = await to_thread(
-            responses.csv_response, await runner.estimator(), await runner.control(), page
-        )
+        estimator = await runner.estimator()
+        control = await runner.control()
+        text = await to_thread(history_as_csv, runner.history.record, estimator, control, page, query.after)
+        response = Response(text, media_type="text/csv")
     else:
         response = json_response({"estimates": responses.embed(page), "next": following})
     if following is not None:
         response.headers["Link"] = f'<{request.url.include_query_params(after=following)}>; rel="next"'
     return response
+
+
+@router.get("/v1/estimators/{id}/trend")
+async def get_trend(id: str, query: Annotated[requests.TrendQuery, Query()], request: Request) -> Response:
+    """Some variables over a range of the history. Over 1,000 points are thinned to their highs and lows."""
+    runner = _registry(request).find(id)
+    model = (await runner.estimator()).model
+    control = await runner.control()
+    return json_response(await to_thread(read_trend, runner.history.record, model, control, query))
+
+
+@router.get("/v1/estimators/{id}/events")
+async def get_events(id: str, query: Annotated[requests.EventsQuery, Query()], request: Request) -> Response:
+    """The newest changes of a sensor's health, a status, a setting or a target, and rewinds. Newest first."""
+    runner = _registry(request).find_even_if_failed(id)
+    return json_response(await to_thread(read_events, runner.history.record, query))
 
 
 @router.websocket("/v1/estimators/{id}/stream")

@@ -15,6 +15,7 @@ from service.api.examples import ANSWERS
 from service.api.problems import STATUSES
 from service.api.requests import ControlChange, EstimatorBody, ForecastBody, RewindBody
 from service.client.results import Covariance, Description, Page, Plan
+from service.store.events import KINDS
 
 Schema = dict[str, Any]
 
@@ -22,6 +23,7 @@ TEXT: Schema = {"type": "string"}
 _INTEGER: Schema = {"type": "integer"}
 _NUMBER: Schema = {"type": "number"}
 _NUMBER_OR_NULL: Schema = {"type": ["number", "null"]}
+_PENDING: Schema = _INTEGER | {"description": "How many estimates are left out, as they are not indexed yet."}
 _EXPRESSION: Schema = {"type": ["string", "number"], "description": "A number or an expression."}
 _READING: Schema = {"anyOf": [_NUMBER_OR_NULL, {"type": "string", "pattern": "^[<>]"}]}
 _START: Schema = {
@@ -116,6 +118,8 @@ def all_schemas() -> dict[str, Schema]:
         "SettingsChange": _change(schemas["Settings"]),
         "Sample": _SAMPLE,
         "Summary": _summary(description),
+        "Trend": _trend(),
+        "Events": _events(),
         "Problem": _problem(),
     }
     for name, example in ANSWERS.items():
@@ -239,11 +243,44 @@ def _planned_inputs() -> Schema:
 
 
 def _summary(description: Schema) -> Schema:
-    shared = {key: description[key] for key in ("id", "sequence", "time", "backend")}
+    shared = {key: description[key] for key in ("id", "sequence", "time", "age_seconds", "backend")}
     status = {"enum": [*_STATUSES, "failed", None], "description": "Null before the first sample."}
     summary = object_of(**shared, status=status, model={"type": ["string", "null"]})
     summary["properties"]["reason"] = TEXT | {"description": "Why an estimator's status is `failed`."}
     return summary
+
+
+def _trend() -> Schema:
+    value = object_of(time=_NUMBER, value=_NUMBER_OR_NULL, sd=_NUMBER_OR_NULL)
+    reading = object_of(
+        time=_NUMBER,
+        measured=_NUMBER_OR_NULL,
+        predicted=_NUMBER_OR_NULL,
+        health={"enum": list(HEALTH_NAMES)},
+        late={"type": "boolean"},
+    )
+    return object_of(
+        samples=_INTEGER | {"description": "How many times in the range have an estimate."},
+        first=_NUMBER_OR_NULL,
+        last=_NUMBER_OR_NULL,
+        sequence={"type": ["integer", "null"], "description": "Of the estimate at `last`."},
+        thinned={"type": "boolean"},
+        pending=_PENDING,
+        variables=table_of(list_of({"anyOf": [value, reading]})),
+    )
+
+
+def _events() -> Schema:
+    event = object_of(
+        sequence=_INTEGER,
+        time={"type": ["number", "string", "null"], "description": "Null before the first sample."},
+        kind={"enum": list(KINDS)},
+        name={"type": ["string", "null"]},
+        before={},
+        after={},
+        reason={"type": ["string", "null"]},
+    )
+    return object_of(events=list_of(event), pending=_PENDING)
 
 
 def _change(settings: Schema) -> Schema:

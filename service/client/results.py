@@ -185,3 +185,5 @@ class Description:
     description: str = ""
     control: dict[str, Any] | None = None  # its controller's table, with the targets as they are now
     fields: dict[str, Profile] = field(default_factory=dict)
+    age_seconds: float | None = field(default=None, compare=False)  # since the newest estimate was made
+    time_origin: str | None = None  # the timestamp at which the model's t is 0

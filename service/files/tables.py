@@ -11,6 +11,8 @@ from service.simulation import Truth
 
 TRUTH_SUFFIX, BAD_SUFFIX = ".true", ".bad"
 PLANNED_SUFFIX = ".planned"
+SAMPLE_PREFIX = "sample."  # of the columns of a service's history that are a log
+ESTIMATED_SUFFIX = ".estimated"  # which the reader gives to its other columns
 SENSOR_FIELDS = "predicted", "weight", "health"
 LATE_FIELDS = "time", "measured", *SENSOR_FIELDS
 CONTROL_FIELDS = "status", "step"
@@ -40,11 +42,17 @@ class EstimateTable(_Table):
     """One row per estimate."""
 
     def __init__(
-        self, model: Model, output: TextIO, max_late: int | None = None, moved: Sequence[str] = ()
+        self,
+        model: Model,
+        output: TextIO,
+        max_late: int | None = None,
+        moved: Sequence[str] = (),
+        further: Sequence[str] = (),
     ) -> None:
         """`max_late` is the setting, by default the model's. With one, any sensor's readings may be late.
 
         `moved` are the inputs of a controller, whose `moves` and `control` each estimate then has.
+        `further` are the titles of last columns, whose cells the caller gives.
         """
         estimated = list(model.estimated_parameters)
         expects_late = max_late is not None or model.settings.get("max_late") is not None
@@ -58,12 +66,12 @@ class EstimateTable(_Table):
         if moved:
             header += [f"{name}.move" for name in moved]
             header += [f"control.{field}" for field in CONTROL_FIELDS]
-        super().__init__(output, header)
+        super().__init__(output, [*header, *further])
         self._model = model
         self._moved = moved
         self._estimated = estimated
 
-    def write(self, estimate: Mapping[str, Any]) -> None:
+    def write(self, estimate: Mapping[str, Any], further: Iterable[object] = ()) -> None:
         """Takes the JSON form, which is what the history holds. Older entries have no `outputs` or `late`."""
         outputs = estimate.get("outputs", {})
         late = {reading["sensor"]: reading for reading in estimate.get("late", ())}
@@ -79,7 +87,7 @@ class EstimateTable(_Table):
         if self._moved:
             row += [estimate["moves"][name] for name in self._moved]
             row += [estimate["control"][field] for field in CONTROL_FIELDS]
-        self._write_row(row)
+        self._write_row([*row, *further])
 
 
 def _judged(sensor: Mapping[str, Any], late: Mapping[str, Any] | None) -> Mapping[str, Any]:

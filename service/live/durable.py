@@ -18,6 +18,7 @@ from service.live.future import check_jumps, may_jump
 from service.live.news import News
 from service.live.steering import Steering
 from service.sample import Sample
+from service.store.events import Event, Kind, differences
 from service.store.record import Checkpoint, Definition, Entry, Record
 from service.store.store import Store
 
@@ -136,7 +137,9 @@ class DurableEstimator:
             self._in_step = True
             return Outcome([self.newest], [])
         news = self._news_of(estimate)
-        self.record.save_rewind(_checkpoint(estimator, self._steering), news.entry)
+        assert before is not None
+        event = Event(self._sequence, estimate.time, "rewind", None, before.time, estimate.time)
+        self.record.save_rewind(_checkpoint(estimator, self._steering), news.entry, event)
         self.newest = news.entry
         self._checkpointed = self._sequence
         self._in_step = True
@@ -154,20 +157,22 @@ class DurableEstimator:
         if self._steering:
             self._steering.follow(estimator.settings)
         self._context.memory.reserve(self._id, estimator, self._steering is not None)
-        self._save(estimator)
+        settings = [each.model_dump(mode="json") for each in (before, estimator.settings)]
+        self._save(estimator, _changes(estimator, "setting", *settings))
         self.settled, self._in_step = estimator, True
 
     def set_targets(self, targets: Mapping[str, Any]) -> dict[str, Any]:
         """Give the new table. A checkpoint is stored with it, so no earlier sample is replayed under it."""
         estimator = self._load_for_writing()
         steering = self._loaded_steering()
+        before = steering.targets
         self._in_step = False
         try:
             steering.set_targets(targets)
         except SettingsError:
             self._in_step = True
             raise
-        self._save(estimator)
+        self._save(estimator, _changes(estimator, "target", before, steering.targets))
         self.control = steering.table()
         self._in_step = True
         return self.control
@@ -280,8 +285,8 @@ class DurableEstimator:
             with suppress(Refusal):  # The samples are safe without it, and the next one tries again.
                 self._save(self.estimator)
 
-    def _save(self, estimator: Estimator) -> None:
-        self.record.save(_checkpoint(estimator, self._steering))
+    def _save(self, estimator: Estimator, events: Iterable[Event] = ()) -> None:
+        self.record.save(_checkpoint(estimator, self._steering), events)
         self._checkpointed = self._sequence
 
     def _close_copy(self) -> None:
@@ -342,6 +347,13 @@ def _checkpoint(estimator: Estimator, steering: Steering | None) -> Checkpoint:
     settings = estimator.settings.model_dump(mode="json")
     control = steering.checkpoint() if steering else None
     return Checkpoint(_sequence_of(estimator), settings, estimator.checkpoint(), control)
+
+
+def _changes(
+    estimator: Estimator, kind: Kind, before: Mapping[str, Any], after: Mapping[str, Any]
+) -> list[Event]:
+    time = estimator.estimate.time if estimator.estimate else None
+    return differences(_sequence_of(estimator), time, kind, before, after)
 
 
 def _sequence_of(estimator: Estimator) -> int:

@@ -34,7 +34,7 @@ class Runner:
         thread: ThreadPoolExecutor | None = None,
     ) -> None:
         """Given no thread, it asks for one whenever it has work, until it has one."""
-        self.history = History(durable.record, durable.newest)
+        self.history = History(durable.record, durable.newest, durable.resumed_from)
         self.closed = asyncio.Event()
         self._durable = durable
         self._observe = observe

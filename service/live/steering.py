@@ -33,6 +33,10 @@ class Steering:
         self._faults: list[str] = []  # since the last moves
         self._is_failing = False
 
+    @property
+    def targets(self) -> dict[str, float]:
+        return dict(self._controller.targets)
+
     def table(self) -> dict[str, Any]:
         """The [control] table as plain data, with the targets' values as they are now."""
         table = orjson.loads(as_json(self._model.control))

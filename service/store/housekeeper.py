@@ -1,4 +1,4 @@
-"""The thread that checkpoints the write-ahead log and finishes long deletions, a little at a time."""
+"""The thread that checkpoints the write-ahead log, extends indexes and deletes, a little at a time."""
 
 from collections import deque
 from collections.abc import Callable
@@ -28,6 +28,9 @@ class Housekeeper:
         with suppress(Refusal):
             if chore():
                 return
+        self.add(chore)
+
+    def add(self, chore: Chore) -> None:
         self._chores.append(chore)
 
     def stop(self) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ import orjson
 from service.json_text import as_json
 from service.sample import Sample
 from service.store.database import Database, Statement
+from service.store.events import Event
 from service.store.housekeeper import Housekeeper
+from service.store.index import Index
 
 ROWS_PER_READ = 100  # Reads share the connection with samples, so each is kept short.
 MOST_PAGE_BYTES = 32 * 2**20
@@ -57,6 +59,7 @@ class Record:
     def __init__(self, database: Database, housekeeper: Housekeeper, key: int, retention: int) -> None:
         self.retention = retention
         self.waits_for_disk = database.sync
+        self.index = Index(database, key, self.estimates)
         self._database = database
         self._housekeeper = housekeeper
         self._key = key
@@ -88,6 +91,19 @@ class Record:
             after,
         )
         return [Sample(**orjson.loads(text)) for (text,) in rows]
+
+    def samples_of(self, page: Sequence[Entry]) -> dict[int, Sample]:
+        """By sequence. The retention may have taken the oldest since the page was read."""
+        rows = []
+        for first in range(0, len(page), ROWS_PER_READ):
+            some = page[first : first + ROWS_PER_READ]
+            rows += self._database.read(
+                "SELECT sequence, sample FROM samples WHERE estimator = ? AND sequence BETWEEN ? AND ?",
+                self._key,
+                some[0].sequence,
+                some[-1].sequence,
+            )
+        return {sequence: Sample(**orjson.loads(text)) for sequence, text in rows}
 
     def newest(self) -> Entry | None:
         """The last sample's estimate, or that of a rewind since."""
@@ -129,15 +145,14 @@ class Record:
             )
         )
 
-    def save(self, checkpoint: Checkpoint) -> None:
+    def save(self, checkpoint: Checkpoint, events: Iterable[Event] = ()) -> None:
         """Replace the checkpoint, and drop the samples that neither it nor the history needs."""
-        self._save(checkpoint)
+        self._save(checkpoint, *self.index.noting(events))
 
-    def save_rewind(self, checkpoint: Checkpoint, estimate: Entry) -> None:
+    def save_rewind(self, checkpoint: Checkpoint, estimate: Entry, event: Event) -> None:
         """As `save`, with the estimate that stands until the next sample. The history stays as it is."""
-        self._save(
-            checkpoint, ("REPLACE INTO rewinds VALUES (?, ?, ?, ?)", (self._key, *estimate, time.time()))
-        )
+        standing = "REPLACE INTO rewinds VALUES (?, ?, ?, ?)", (self._key, *estimate, time.time())
+        self._save(checkpoint, standing, *self.index.noting([event]))
 
     def check_room(self) -> None:
         """Raise the refusal that storing a sample would probably meet."""
@@ -167,6 +182,7 @@ class Record:
             ),
             *in_same_commit,
         )
+        self._housekeeper.add(self.index.extend)
         if sequence > self.retention:
             self._housekeeper.begin(partial(self._prune, sequence - self.retention))
 
@@ -182,5 +198,6 @@ class Record:
             return True
         [(oldest, row_bytes)] = rows
         last = min(through, oldest + SLICE_BYTES // (row_bytes + PAGE_BYTES))
-        self._database.write(("DELETE FROM samples WHERE estimator = ? AND sequence <= ?", (self._key, last)))
+        deleting = "DELETE FROM samples WHERE estimator = ? AND sequence <= ?", (self._key, last)
+        self._database.write(deleting, *self.index.pruning(last))
         return last == through

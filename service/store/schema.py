@@ -39,4 +39,30 @@ MIGRATIONS = (
     );
     """,
     "ALTER TABLE checkpoints ADD COLUMN control TEXT",
+    """
+    CREATE TABLE blocks (
+        estimator INTEGER NOT NULL REFERENCES estimators ON DELETE CASCADE,
+        last INTEGER NOT NULL,
+        earliest REAL NOT NULL,
+        latest REAL NOT NULL,
+        troubles TEXT NOT NULL,
+        PRIMARY KEY (estimator, last)
+    ) WITHOUT ROWID;
+    CREATE TABLE traces (
+        estimator INTEGER NOT NULL,
+        last INTEGER NOT NULL,
+        variable TEXT NOT NULL,
+        points BLOB NOT NULL,
+        PRIMARY KEY (estimator, last, variable),
+        FOREIGN KEY (estimator, last) REFERENCES blocks ON DELETE CASCADE
+    );
+    CREATE TABLE events (
+        key INTEGER PRIMARY KEY,
+        estimator INTEGER NOT NULL REFERENCES estimators ON DELETE CASCADE,
+        kind TEXT NOT NULL,
+        sequence INTEGER NOT NULL,
+        event TEXT NOT NULL
+    );
+    CREATE INDEX events_by_kind ON events (estimator, kind, sequence);
+    """,
 )

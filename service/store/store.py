@@ -24,6 +24,8 @@ class Store:
         self._housekeeper = Housekeeper(self._database)
         for (key,) in self._database.read("SELECT key FROM estimators WHERE deleted"):
             self._housekeeper.begin(self._record(key).erase)
+        for record in self.records().values():  # An earlier run or release may have left a backlog.
+            self._housekeeper.add(record.index.extend)
 
     def records(self) -> dict[str, Record]:
         rows = self._database.read("SELECT id, key FROM estimators WHERE NOT deleted")

@@ -168,11 +168,12 @@ def test_settings_that_the_controller_cannot_follow_change_nothing(http, path):
     assert [each["control"]["step"] for each in post(http, path, SAMPLES[1:3])] == ["repeat", "sensitivity"]
 
 
-def test_the_csv_ends_with_the_moves(http, tank):
+def test_the_moves_follow_the_estimate_in_the_csv(http, tank):
     estimates = post(http, tank, SAMPLES[:2])
     header, *rows = csv.reader(io.StringIO(http.get(f"{tank}/history?format=csv").text))
-    assert header[-4:] == ["gauge.health", "inflow.move", "control.status", "control.step"]
-    assert [row[-3:] for row in rows] == [
+    end = header.index("inflow")
+    assert header[end - 4 : end] == ["gauge.health", "inflow.move", "control.status", "control.step"]
+    assert [row[end - 3 : end] for row in rows] == [
         [repr(each["moves"]["inflow"]), "ok", each["control"]["step"]] for each in estimates
     ]
 

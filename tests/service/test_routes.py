@@ -48,6 +48,7 @@ def test_life_of_an_estimator_made_from_a_model_object(http, path):
     assert http.get(f"{path}/estimate").json() == estimate
     summary = {"id": created["id"], "model": "tank", "sequence": 1, "time": estimate["time"], "status": "ok"}
     summary["backend"] = "serial"
+    summary["age_seconds"] = pytest.approx(0, abs=240)
     assert summary in http.get("/v1/estimators").json()["estimators"]
 
     assert http.delete(path).status_code == 204

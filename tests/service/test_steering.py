@@ -173,6 +173,9 @@ def test_a_database_of_schema_version_3_carries_on(run, tmp_path):
     with closing(sqlite3.connect(tmp_path / "data" / "asmhe.sqlite3")) as database:
         database.executescript(
             """
+            DROP TABLE traces;
+            DROP TABLE blocks;
+            DROP TABLE events;
             ALTER TABLE checkpoints DROP COLUMN control;
             UPDATE estimators SET definition = json_remove(definition, '$.control');
             UPDATE schema_version SET version = 3;

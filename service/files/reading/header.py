@@ -10,6 +10,7 @@ from typing import NamedTuple
 from service.files.reading.columns import MARKS, ROLES, Found, Matcher
 from service.files.reading.dates import is_date
 from service.files.reading.delimiters import Splits, cuts_titles
+from service.files.reading.download import as_log_titles, is_download
 from service.files.reading.numbers import is_number, is_numeric
 from service.files.reading.text import BLANKS, COMMENT, WIDE_BLANKS
 
@@ -105,7 +106,7 @@ def _is_cut(header: Header, splits: Splits, below: Iterator[tuple[int, Splits]])
 def _as_header(line: int, index: int, delimiter: str, cells: list[str], matcher: Matcher) -> Header | None:
     if matcher.numbered(len(cells)) and all(is_numeric(cell) or is_date(cell) for cell in cells if cell):
         return None  # A column's number has met a reading.
-    titles = list(cells)
+    titles = as_log_titles(cells, matcher) if is_download(cells) else list(cells)
     mark = COMMENT.match(titles[0]) if titles and titles[0] not in matcher.wanted.values() else None
     if mark:
         titles[0] = titles[0][mark.end() :].strip()

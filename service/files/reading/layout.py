@@ -11,11 +11,12 @@ from service.files.reading.header import Header
 from service.files.reading.source import Source, quoted
 from service.files.reading.table import Table
 from service.files.reading.titles import loose, same_unit, split_conditions, split_unit
-from service.files.tables import BAD_SUFFIX, PLANNED_SUFFIX, TRUTH_SUFFIX
+from service.files.tables import BAD_SUFFIX, ESTIMATED_SUFFIX, PLANNED_SUFFIX, TRUTH_SUFFIX
 
 MOST_TAGS = 100_000
 
-_OWN_SUFFIXES = TRUTH_SUFFIX, BAD_SUFFIX, PLANNED_SUFFIX  # of the columns that asmhe writes beside a log's
+# Of the columns that asmhe writes beside a log's
+_OWN_SUFFIXES = TRUTH_SUFFIX, BAD_SUFFIX, PLANNED_SUFFIX, ESTIMATED_SUFFIX
 
 
 class Contents(NamedTuple):

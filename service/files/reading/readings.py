@@ -5,6 +5,7 @@ from functools import cached_property
 
 from service.files.reading.columns import Matcher
 from service.files.reading.numbers import CellError, Numbers, split_limit, split_suffix
+from service.files.reading.records import with_replicates
 from service.files.reading.source import Replicates
 from service.files.reading.table import Table
 from service.files.reading.titles import loose, same_unit
@@ -23,6 +24,7 @@ class Readings:
         self._unit_of = matcher.unit_of
 
     def read(self, name: str, cell: str, line: int) -> Value:
+        cell = with_replicates(cell)
         if not isinstance(cell, Replicates):
             return self._one(name, cell, line)
         if name not in self._sensors:

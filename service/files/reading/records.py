@@ -47,11 +47,11 @@ def _records(source: Source, names: list[str]) -> Iterator[tuple[int, dict[str, 
         if not isinstance(record, dict):
             raise Refusal(f"{source.place(number)}: not a JSON object. Write one whole object on each line.")
         if isinstance(record.get("values"), dict):
-            record = _flattened(record)
+            record = flattened(record)
         yield number, {key.encode(errors="replace").decode(): _cell(value) for key, value in record.items()}
 
 
-def _flattened(sample: dict[str, Any]) -> dict[str, Any]:
+def flattened(sample: dict[str, Any]) -> dict[str, Any]:
     """A sample of the HTTP API, under the titles of a table."""
     tables = {
         key: sample[key] or {} for key in ("sds", "set") if isinstance(sample.get(key, ""), dict | None)
@@ -65,6 +65,14 @@ def _flattened(sample: dict[str, Any]) -> dict[str, Any]:
         else:
             record[name + SET] = start
     return record
+
+
+def with_replicates(cell: str) -> str:
+    """A table's cell may hold a list as JSON writes it. Any other cell stays as it is."""
+    try:
+        return _cell(_DECODER.decode(cell)) if cell.startswith("[") else cell
+    except (ValueError, RecursionError):
+        return cell
 
 
 def _cell(value: object) -> str:
