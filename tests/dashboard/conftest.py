@@ -43,6 +43,14 @@ def service(browser):
         yield service
 
 
+@pytest.fixture(scope="module")
+def guarded(browser):
+    """A service with tokens, whose `http` may write."""
+    with started("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read") as service:
+        service.http.headers["Authorization"] = "Bearer write"
+        yield service
+
+
 # Playwright keeps an event loop running in this thread, so it must not outlive these tests.
 @pytest.fixture(scope="module")
 def browser(chromium):

@@ -5,49 +5,7 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-HTML = "<img src=x onerror=alert(1)>"
-TANK = {
-    "name": HTML,
-    "states": {"level": {"initial": 1, "initial_sd": 1, "process_sd": 0.1, "unit": HTML}},
-    "derivatives": {"level": "0"},
-    "sensors": {"gauge": {"measures": "level", "sd": 0.1}},
-    "estimator": {"sample_time": 1, "horizon": 3},
-}
-
-
-def create(service, id, model=TANK):
-    service.http.put(f"/v1/estimators/{id}", json={"model": model}).raise_for_status()
-
-
-def send(service, id, count):
-    samples = [{"values": {"gauge": 1 + 0.05 * (k % 3)}} for k in range(count)]
-    service.http.post(f"/v1/estimators/{id}/samples", json=samples).raise_for_status()
-
-
-def open_tank(page, service, id, count):
-    create(service, id)
-    send(service, id, count)
-    page.goto(f"{service.url}/#estimator={id}")
-    expect(plot(page).locator(".when")).to_have_text(f"at {count - 1} s")
-
-
-def plot(page, name="level"):
-    return page.locator("figure").filter(has=page.get_by_role("img", name=f"Plot of {name}."))
-
-
-def picture(page):
-    return plot(page).locator("canvas").evaluate("canvas => canvas.toDataURL()")
-
-
-def drag_across(page, figure):
-    """From 22 % to 62 % of a plot's width."""
-    figure.scroll_into_view_if_needed()
-    box = figure.locator(".u-over").bounding_box()
-    page.mouse.move(box["x"] + 0.22 * box["width"], box["y"] + 20)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 0.62 * box["width"], box["y"] + 20, steps=3)
-    page.mouse.up()
-    page.mouse.move(0, 0)
+from tests.dashboard.steps import HTML, TANK, create, drag_across, open_tank, picture, plot, post, press, send
 
 
 def test_a_rewind_shows_before_the_next_sample(page, service):
@@ -55,18 +13,21 @@ def test_a_rewind_shows_before_the_next_sample(page, service):
     service.http.post("/v1/estimators/rewound/rewind", json={"time": 3}).raise_for_status()
     expect(page.locator("#facts")).to_contain_text("sample 8 at 3 s")
     expect(plot(page).locator(".when")).to_have_text("at 3 s")
-    send(service, "rewound", 1)
-    expect(page.locator("#facts")).to_contain_text("sample 9 at 4 s")
+    post(service, "rewound", {"time": 9})
+    expect(page.locator("#facts")).to_contain_text("sample 9 at 9 s")
+    page.reload()
+    expect(page.get_by_role("button", name="Rewound from 7 s")).to_be_visible()
+    expect(plot(page).locator(".when")).to_have_text("at 9 s")
+    plot(page).get_by_role("img").press("ArrowLeft")
+    expect(plot(page).locator(".when")).to_have_text("at 3 s")
 
 
-def test_history_loads_and_live_points_arrive_and_go_stale(page, service):
+def test_history_loads_and_live_points_arrive(page, service):
     open_tank(page, service, "live", 5)
     before = picture(page)
     send(service, "live", 2)
-    expect(page.locator("#freshness")).to_contain_text("live")
     expect(plot(page).locator(".when")).to_have_text("at 6 s")
     assert picture(page) != before
-    expect(page.locator("#freshness")).to_contain_text("stale: nothing new")
 
 
 def test_html_in_a_model_shows_as_text(page, service):
@@ -92,11 +53,12 @@ def test_late_readings_outputs_and_descriptions(page, service):
     expect(plot(page, "spill").locator(".readout")).to_have_text("\N{EN DASH}")
     expect(page.locator(".description")).to_have_text([HTML, HTML])
     late = [{"time": 2.5, "values": {"dip": 1.04}}, {"time": 4, "values": {"dip": 10.4}}]
-    service.http.post("/v1/estimators/assays/samples", json=late).raise_for_status()
+    post(service, "assays", late)
     send(service, "assays", 1)
-    expect(plot(page, "dip").locator(".when")).to_have_text("at 10 s")
+    expect(plot(page).locator(".when")).to_have_text("at 10 s")
+    expect(plot(page, "dip").locator(".when")).to_have_text("at 4 s")
     expect(page.get_by_role("button", name="dip: rejected")).to_be_visible()
-    plot(page, "dip").get_by_role("img").press("Shift+ArrowLeft")
+    plot(page, "dip").get_by_role("img").press("ArrowLeft")
     expect(plot(page, "dip").locator(".when")).to_have_text("at 2.5 s")
     expect(plot(page, "dip").locator(".readout")).to_contain_text("1.04 ·")
 
@@ -121,7 +83,7 @@ def test_cursors_are_linked_and_a_zoom_pauses(page, service):
     expect(page.locator("#facts")).to_contain_text("sample 22")
     expect(plot(page, "gauge").locator(".when")).to_have_text("at 12 s")
     assert "zoom=" in page.url
-    page.get_by_role("button", name="Paused: resume").click()
+    press(page, "Back to live")
     expect(plot(page).locator(".when")).to_have_text("at 21 s")
 
 
@@ -144,11 +106,13 @@ def test_a_replaced_estimator_starts_afresh(page, service):
 
 def test_the_column_has_profiles_search_and_pins_that_a_link_keeps(page, service):
     create(service, "column", "column")
-    service.http.post("/v1/estimators/column/samples", json={"values": {}}).raise_for_status()
-    page.set_viewport_size({"width": 375, "height": 700})
+    post(service, "column", {"values": {}})
+    page.set_viewport_size({"width": 375, "height": 740})
     page.goto(f"{service.url}/#estimator=column")
     expect(plot(page, "x_0 … x_41").locator("canvas")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") == 375
+    expect(plot(page, "M_0 … M_41").locator("canvas")).to_be_in_viewport(ratio=1)  # despite 84 sensors
+    expect(plot(page, "M_0 … M_41").locator(".note")).to_contain_text("Off the scale: M_0 =")
     drag_across(page, plot(page, "x_0 … x_41"))
     expect(plot(page, "x_0 … x_41").locator(".readout")).to_contain_text("x_25:")
     page.get_by_role("searchbox").fill("x_37")
@@ -173,7 +137,7 @@ def test_the_plot_goes_on_without_a_gap_after_a_restart(page, start, tmp_path):
     page.provoked = "net::ERR_|WebSocket connection"  # The browser logs each failed connection itself.
     first.process.kill()
     first.process.wait()
-    expect(page.locator("#freshness")).to_contain_text("stale: reconnecting")
+    expect(page.locator("#status")).to_contain_text("no connection")
     page.context.set_offline(True)
     second = start("serve", "--port", first.http.base_url.port, "--data", tmp_path)
     send(second, "tank", 3)
@@ -198,21 +162,26 @@ def test_a_token_logs_in_and_the_first_estimator_appears(page, start):
     expect(plot(page).locator(".when")).to_have_text("at 2 s")
 
 
-def test_a_wrong_token_is_asked_for_again(page, start):
+def test_a_wrong_token_is_asked_for_again(page, guarded):
     page.provoked = "401"
-    page.goto(start("serve", "--port", 0, ASMHE_TOKEN="write").url)
+    page.goto(guarded.url)
     page.get_by_label("Token").fill("wrong")
     page.keyboard.press("Enter")
     expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
 
 
-def test_a_drift_injected_in_the_demo_is_flagged(page, start):
+def test_the_demo_says_that_it_compiles_and_then_flags_an_injected_drift(page, start):
+    # This is the list while the solver compiles, which it has long since done here.
+    page.route("**/v1/estimators", lambda route: route.fulfill(json={"estimators": []}))
     page.goto(start("demo", "--port", 0, "--interval", 0.05).url)
+    expect(page.get_by_role("status")).to_contain_text("compiles the solver")
+    expect(page.get_by_text("No estimator yet")).to_have_count(0)
+    page.unroute("**/v1/estimators")
     expect(page.get_by_role("region", name="States and parameters")).to_contain_text("truth")
     expect(page.get_by_role("button", name="T_cw: ok")).to_be_visible()
     page.get_by_label("Sensor to break").select_option("T_cw")
     page.get_by_role("button", name="Drift").click()
-    expect(page.get_by_role("region", name="Demo")).to_contain_text("drift on T_cw")
+    expect(page.get_by_role("group", name="Break a sensor")).to_contain_text("drift on T_cw")
     expect(page.get_by_role("button", name="T_cw: rejected")).to_be_visible()
     page.get_by_role("button", name="Clear faults").click()
-    expect(page.get_by_role("region", name="Demo")).not_to_contain_text("drift on T_cw")
+    expect(page.get_by_role("group", name="Break a sensor")).not_to_contain_text("drift on T_cw")

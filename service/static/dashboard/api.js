@@ -15,19 +15,19 @@ export class Refusal extends Error {
   }
 }
 
-export async function request(path, method = "GET", content = undefined) {
+export async function request(path, { method = "GET", content, bearer = token.get(), patience = PATIENCE } = {}) {
   const response = await fetch(path, {
     method,
-    headers: token.get() ? { Authorization: `Bearer ${token.get()}` } : {},
+    headers: bearer ? { Authorization: `Bearer ${bearer}` } : {},
     body: JSON.stringify(content),
-    signal: AbortSignal.timeout(PATIENCE),
+    signal: AbortSignal.timeout(patience),
   });
   if (!response.ok) throw new Refusal(await response.json());
   return response;
 }
 
-export async function read(path) {
-  return (await request(path)).json();
+export async function read(path, options) {
+  return (await request(path, options)).json();
 }
 
 export function openStream(id, after) {

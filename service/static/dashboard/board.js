@@ -1,93 +1,98 @@
-// Which plots are on the page: the pinned ones, then the first few of each kind that match the search.
+// Which plots are on the page: the overlay, the pinned ones, then the first few of each kind that match the search.
 
+import { Card } from "./card.js";
 import { Chart } from "./chart.js";
 import { button, element, setText } from "./dom.js";
-import { legend } from "./looks.js";
-import { timingPlot, variablePlot } from "./plots.js";
-import { listFamilies, matches } from "./variables.js";
+import { Overlay } from "./overlay.js";
+import { timingPlot } from "./plots.js";
+import { Section } from "./section.js";
+import { listProfiles, matches } from "./variables.js";
 
-const MOST_PER_SECTION = 6;
-const READINGS = {
-  reading: "reading",
-  late: "late reading",
-  predicted: "prediction",
-  suspect: "suspect",
-  rejected: "rejected",
+const FIRST_PER_SECTION = 6;
+const MORE_PER_SECTION = 12;
+
+// A variable belongs to the first section that takes it.
+const SECTIONS = {
+  "Targets and limits": ({ isMoved, targets, limits }) => targets?.length || (limits?.length && !isMoved),
+  Moves: ({ isMoved }) => isMoved,
+  Profiles: ({ members }) => members,
+  "States and parameters": ({ kind }) => ["parameters", "states", "algebraics"].includes(kind),
+  Outputs: ({ kind }) => kind === "outputs",
+  Inputs: ({ kind }) => kind === "inputs",
+  Readings: ({ kind }) => kind === "sensors",
 };
-const TIMES = { update: "update", background: "background solve", budget: "sample time" };
 
-function section(title, labels, items = []) {
-  const [count, cards] = [element("span", { class: "hint" }), element("div", { class: "cards" })];
-  const heading = element("div", { class: "heading" }, element("h2", {}, title), count, legend(labels));
-  return { node: element("section", { "aria-label": title }, heading, cards), count, cards, items };
+// A limit on an expression has no plot, and must not seem absent.
+function describeOtherLimits(variables, control) {
+  const plotted = new Set(variables.flatMap(({ limits }) => limits.map(({ name }) => name)));
+  const others = Object.keys(control?.limits ?? {}).filter((name) => !plotted.has(name));
+  return others.length ? `These limits are on no single variable, and are not plotted: ${others.join(", ")}` : "";
 }
 
 export class Board {
-  #charts = new Map();
+  #cards = new Map();
+  #pinned = new Section("Pinned");
+  #timing = new Section("Timing");
+  #nothing = element("p", { class: "notice quiet" }, "No variable matches the search.");
 
-  // `actions` has zoomTo(times), change(part of the view) and togglePin(key).
-  constructor(variables, timeUnit, budget, demo, actions) {
-    Object.assign(this, { timeUnit, demo, actions });
-    const estimates = { estimate: "estimate", edge: "95 % band", ...demo?.labels };
-    const isSensor = ({ kind }) => kind === "sensors";
-    const isAlgebraic = ({ kind }) => kind === "algebraics";
-    const families = listFamilies(variables).sort((a, b) => isAlgebraic(a) - isAlgebraic(b));
-    const isOutput = ({ kind }) => kind === "outputs";
-    this.pinned = section("Pinned", {}, [...families, ...variables]);
-    this.sections = [
-      section("Profiles", { ...estimates, reading: "reading", rejected: "rejected" }, families),
-      section("States and parameters", estimates, variables.filter((item) => !isSensor(item) && !isOutput(item))),
-      section("Outputs", estimates, variables.filter(isOutput)),
-      section("Readings", READINGS, variables.filter(isSensor)),
-    ];
-    this.timing = new Chart(timingPlot(budget), timeUnit, actions.zoomTo);
-    const timing = section("Timing", TIMES);
-    timing.cards.append(this.timing.node);
-    this.nothing = element("p", { class: "notice quiet" }, "No variable matches the search.");
-    const nodes = [this.pinned, ...this.sections, timing].map(({ node }) => node);
-    this.node = element("div", {}, this.nothing, ...nodes);
+  constructor(variables, description, actions) {
+    this.id = description.id;
+    this.actions = actions;
+    this.items = [...listProfiles(variables, description), ...variables];
+    this.overlay = new Overlay(variables, actions.change);
+    const titleOf = (item) => Object.keys(SECTIONS).find((title) => SECTIONS[title](item));
+    this.groups = Object.keys(SECTIONS).map((title) => this.#group(title, this.items.filter((item) => titleOf(item) === title)));
+    this.#timing.fill([new Chart(timingPlot(), (zoom) => actions.change({ zoom }))]);
+    this.sections = [this.overlay.section, this.#pinned, ...this.groups.map(({ section }) => section), this.#timing];
+    const limits = element("p", { class: "hint" }, describeOtherLimits(variables, description.control));
+    this.node = element("div", { class: "board" }, this.#nothing, limits, ...this.sections.map(({ node }) => node));
   }
 
-  arrange({ search, pins }) {
+  // Of the variables whose history the charts need.
+  get keys() {
+    const sources = this.sections.flatMap(({ charts }) => charts.flatMap(({ plot }) => plot.sources));
+    return [...new Set(sources.map(({ key }) => key))].sort();
+  }
+
+  arrange(view) {
     const focused = document.activeElement;
-    const previous = this.#charts;
-    this.#charts = new Map();
-    const fill = ({ node, cards }, items) => {
-      for (const item of items) {
-        const chart = previous.get(item.key) ?? this.#create(item);
-        chart.node.querySelector("button").setAttribute("aria-pressed", pins.has(item.key));
-        this.#charts.set(item.key, chart);
-      }
-      cards.replaceChildren(...items.map(({ key }) => this.#charts.get(key).node));
-      node.hidden = !items.length;
+    const previous = this.#cards;
+    this.#cards = new Map();
+    const chartOf = (item) => {
+      const card = previous.get(item.key) ?? new Card(this.id, item, this.actions);
+      card.arrange(view);
+      this.#cards.set(item.key, card);
+      return card.chart;
     };
-    fill(this.pinned, this.pinned.items.filter(({ key }) => pins.has(key)));
-    for (const each of this.sections) {
-      const found = each.items.filter(({ key, name }) => !pins.has(key) && matches(name, search));
-      fill(each, found.slice(0, MOST_PER_SECTION));
-      const isCut = found.length > MOST_PER_SECTION;
-      setText(each.count, isCut ? `${MOST_PER_SECTION} of ${found.length}; search for the others` : "");
+    this.overlay.arrange(view);
+    this.#pinned.fill(this.items.filter(({ key }) => view.pins.has(key)).map(chartOf));
+    for (const { section, items, most, more } of this.groups) {
+      const found = items.filter((item) => !view.pins.has(item.key) && matches(item, view.search));
+      section.fill(found.slice(0, most).map(chartOf));
+      more.hidden = found.length <= most;
+      setText(more, `${most} of ${found.length}: show more`);
     }
-    for (const [key, chart] of previous) if (!this.#charts.has(key)) chart.close();
-    this.nothing.hidden = this.#charts.size > 0;
+    for (const [key, card] of previous) if (!this.#cards.has(key)) card.chart.close();
+    this.#nothing.hidden = this.#cards.size > 0;
     focused?.focus({ preventScroll: true }); // Moving a card takes the focus from its button.
   }
 
-  draw(estimates, { zoom, indices }) {
-    for (const chart of [...this.#charts.values(), this.timing]) {
-      chart.draw(estimates, chart.plot.isProfile ? indices : zoom);
-    }
+  draw(scene) {
+    const others = [...this.overlay.section.charts, ...this.#timing.charts];
+    for (const each of [...this.#cards.values(), ...others]) each.draw(scene);
+    for (const section of this.sections) section.drawLegend();
   }
 
   close() {
-    for (const chart of [...this.#charts.values(), this.timing]) chart.close();
+    for (const chart of this.sections.flatMap(({ charts }) => charts)) chart.close();
   }
 
-  #create(item) {
-    const plot = variablePlot(item, this.demo);
-    const label = `Pin ${plot.title}`;
-    const pin = button("Pin", () => this.actions.togglePin(item.key), { class: "pin", "aria-label": label });
-    const zoomTo = plot.isProfile ? (indices) => this.actions.change({ indices }) : this.actions.zoomTo;
-    return new Chart(plot, this.timeUnit, zoomTo, pin);
+  #group(title, items) {
+    const more = button("", () => {
+      group.most += MORE_PER_SECTION;
+      this.actions.change({});
+    });
+    const group = { section: new Section(title, more), items, most: FIRST_PER_SECTION, more };
+    return group;
   }
 }

@@ -1,8 +1,12 @@
 // What only the demo has: the true state, a second estimator to compare with, and faults to inject.
 
 import { read, request } from "./api.js";
-import { button, element, setText } from "./dom.js";
+import { button, element, foldable, setText } from "./dom.js";
 import { Feed } from "./feed.js";
+import { pointsIn } from "./points.js";
+import { overTime, series } from "./series.js";
+
+export const COMPILING = "On its first run the demo compiles the solver, which takes a minute or two. The plots then appear.";
 
 const FAULTS = { spike: "Spike", drift: "Drift", freeze: "Freeze", dropout: "Dropout" };
 
@@ -16,32 +20,40 @@ export class Demo {
     this.feed = feed;
     const isRobust = feed.id === robust;
     this.rival = new Feed(isRobust ? least_squares : robust, feed.capacity, feed.changed);
-    this.labels = { truth: "truth", rival: isRobust ? "least squares" : "robust" };
+    this.rivalLabel = isRobust ? "least squares" : "robust";
     const options = sensors.map(({ name }) => element("option", {}, name));
     const sensor = element("select", { "aria-label": "Sensor to break" }, ...options);
     const inject = ([kind, label]) => button(label, () => this.#send("POST", { sensor: sensor.value, kind }));
-    this.node = element(
-      "section",
-      { class: "card demo", "aria-label": "Demo" },
-      element("h2", {}, "Break a sensor"),
-      sensor,
-      ...Object.entries(FAULTS).map(inject),
-      button("Clear faults", () => this.#send("DELETE")),
-      this.#active,
-    );
+    const clear = button("Clear faults", () => this.#send("DELETE"));
+    const buttons = element("div", { class: "demo" }, sensor, ...Object.entries(FAULTS).map(inject), clear);
+    this.node = foldable("Break a sensor", [this.#active], [buttons]);
   }
 
-  truthAt(sequence) {
-    return this.#truth.get(sequence);
+  get notice() {
+    return this.feed.connected && !this.feed.newest ? COMPILING : "";
   }
 
-  rivalAt(sequence) {
-    const estimate = this.rival.estimates[sequence - this.rival.estimates[0]?.sequence];
-    return estimate?.sequence === sequence ? estimate : undefined;
+  covers({ sequence }) {
+    return this.#truth.has(sequence) && this.rival.newest?.sequence >= sequence;
   }
 
-  covers(sequence) {
-    return Boolean(this.truthAt(sequence) && this.rivalAt(sequence));
+  // Beside an estimate's own points, and over the same stretch.
+  seriesOverTime(variable, own) {
+    const isShown = ({ x }) => x >= own[0]?.x && x <= own.at(-1).x;
+    const rival = overTime(pointsIn(this.rival.estimates, variable));
+    const states = variable.kind === "states" ? [...this.#truth.values()] : [];
+    const truth = states.map(({ time, states }) => ({ x: time, value: states[variable.name] }));
+    return [series("rival", this.rivalLabel, rival.filter(isShown)), series("truth", "truth", truth.filter(isShown))];
+  }
+
+  // Beside the points of a profile in this estimate.
+  seriesAlong(points, estimate) {
+    const rival = this.rival.estimates.find(({ sequence }) => sequence === estimate?.sequence);
+    const truth = this.#truth.get(estimate?.sequence);
+    return [
+      series("rival", this.rivalLabel, points, ({ member }) => rival?.[member.kind][member.name].value),
+      series("truth", "truth", points, ({ member }) => truth?.states[member.name]),
+    ];
   }
 
   refresh(summaries, { faults }) {
@@ -59,7 +71,8 @@ export class Demo {
     // An outage is reported by the page's own polling, and the next call tries again.
     const { truth } = await read(`v1/demo/truth?after=${after}`).catch(() => ({ truth: [] }));
     this.#isReading = false;
-    for (const { sequence, states } of truth) this.#truth.set((this.#truthEnd = sequence), states);
+    for (const entry of truth) this.#truth.set(entry.sequence, entry);
+    this.#truthEnd = truth.at(-1)?.sequence ?? this.#truthEnd;
     for (const sequence of this.#truth.keys()) {
       if (sequence > newest - this.feed.capacity) break;
       this.#truth.delete(sequence);
@@ -73,7 +86,7 @@ export class Demo {
 
   async #send(method, fault) {
     try {
-      const response = await request("v1/demo/faults", method, fault);
+      const response = await request("v1/demo/faults", { method, content: fault });
       this.#list((await response.json()).faults);
     } catch (error) {
       setText(this.#active, error.message);

@@ -14,6 +14,14 @@ export function button(label, click, attributes = {}) {
   return element("button", { type: "button", click, ...attributes }, label);
 }
 
+// A part of the page that starts folded on a narrow screen, where the plots need the room.
+export function foldable(title, beside, parts) {
+  const summary = element("summary", {}, element("h2", {}, title), ...beside);
+  const node = element("details", { "aria-label": title }, summary, ...parts);
+  node.open = matchMedia("(min-width: 1100px)").matches;
+  return node;
+}
+
 // Writing the same text again would drop a selection, and make a screen reader repeat it.
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;

@@ -1,16 +1,12 @@
 // The newest estimates of one estimator, kept whole across reconnections.
 
 import { openStream } from "./api.js";
+import { append } from "./points.js";
 
 const NORMAL_CLOSURE = 1000;
 
-function position(time) {
-  return typeof time === "string" ? Date.parse(time) / 1000 : time;
-}
-
 export class Feed {
   estimates = [];
-  arrived = null; // when the last estimate came that was news, not history
   replaced = false; // the id now names another estimator, or none
   gap = "";
   #socket = null;
@@ -38,7 +34,7 @@ export class Feed {
     const after = Math.max(0, held - 1, sequence - this.capacity);
     if (after >= held) this.estimates = [];
     this.#socket = openStream(this.id, after);
-    this.#socket.onmessage = ({ data }) => this.#receive(data, sequence);
+    this.#socket.onmessage = ({ data }) => this.#receive(data);
     this.#socket.onclose = ({ code }) => {
       this.#socket = null;
       this.replaced ||= code === NORMAL_CLOSURE;
@@ -63,27 +59,11 @@ export class Feed {
 
   rewindTo(estimate) {
     if (!this.missesRewind(estimate)) return; // A sample has come meanwhile.
-    this.#add(estimate);
+    append(this.estimates, estimate, this.capacity);
     this.changed();
   }
 
-  // Times step back only after a rewind, and what it took back is not drawn.
-  #add(estimate) {
-    estimate.x = position(estimate.time);
-    estimate.late ??= []; // The first release stored none.
-    estimate.filed = [];
-    while (this.newest?.x > estimate.x) this.estimates.pop();
-    if (this.estimates.push(estimate) > this.capacity) this.estimates.shift();
-    for (const reading of estimate.late) this.#file(reading);
-  }
-
-  // With the estimate of its own time, or the last before it, so that a zoom or a span finds it there.
-  #file(reading) {
-    reading.x = position(reading.time);
-    this.estimates.findLast(({ x }) => x <= reading.x)?.filed.push(reading);
-  }
-
-  #receive(text, historyEnd) {
+  #receive(text) {
     const message = JSON.parse(text);
     if (message.code) {
       if (this.newest) this.gap = message.detail;
@@ -91,8 +71,7 @@ export class Feed {
       this.replaced ||= text !== this.#newestText;
     } else if (!this.replaced) {
       this.#newestText = text;
-      this.#add(message);
-      if (message.sequence > historyEnd) this.arrived = performance.now();
+      append(this.estimates, message, this.capacity);
     }
     this.changed();
   }

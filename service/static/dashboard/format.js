@@ -22,6 +22,9 @@ export function duration(seconds) {
   return `${number(seconds / size, 3)} ${unit}`;
 }
 
-export function moment(time, unit = "") {
-  return typeof time === "string" ? new Date(time).toLocaleString() : `${number(time, 10)} ${unit}`.trim();
+// In whole units, of which there are at least two.
+export function age(seconds) {
+  const units = [[86400, "days"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Math.floor(seconds / size)} ${unit}`;
 }

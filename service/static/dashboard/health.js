@@ -1,53 +1,41 @@
-// The grid of sensors. Pressing one pins its readings.
+// The grid of sensors, as they are now. Pressing one pins its readings.
 
 import { CONDITIONS } from "./badge.js";
-import { button, element, setText } from "./dom.js";
-import { moment, number } from "./format.js";
+import { button, element, foldable, setText } from "./dom.js";
+import { healthOf } from "./findings.js";
 import { matches } from "./variables.js";
 
 const MOST_WITH_WORDS = 12;
 
-// A sensor whose readings come late is missing from every sample, so it keeps the health of the last to come.
-function lastReading(estimates, name) {
-  const broughtLate = (estimate) => estimate.late.findLast(({ sensor }) => sensor === name);
-  const isHeard = (estimate) => estimate.sensors[name].health !== "missing" || broughtLate(estimate);
-  const heard = estimates.findLast(isHeard);
-  return (heard && broughtLate(heard)) ?? estimates.at(-1)?.sensors[name] ?? { health: "missing" };
-}
-
 export class HealthGrid {
   #summary = element("span", { class: "hint" });
 
-  constructor(sensors, timeUnit, togglePin) {
-    this.timeUnit = timeUnit;
+  constructor(sensors, togglePin) {
     this.cells = sensors.map(({ key, name }) => ({ key, name, node: button(name, () => togglePin(key)) }));
     this.isDense = sensors.length > MOST_WITH_WORDS;
-    this.node = element(
-      "section",
-      { "aria-label": "Sensor health" },
-      element("div", { class: "heading" }, element("h2", {}, "Sensor health"), this.#summary),
-      element("div", { class: this.isDense ? "health dense" : "health" }, ...this.cells.map(({ node }) => node)),
-    );
+    const grid = element("div", { class: this.isDense ? "health dense" : "health" });
+    grid.append(...this.cells.map(({ node }) => node));
+    this.node = foldable("Sensor health", [this.#summary], [grid]);
+    this.node.open ||= !this.isDense;
   }
 
   arrange({ search, pins }) {
-    for (const { key, name, node } of this.cells) {
-      node.hidden = !matches(name, search);
-      node.setAttribute("aria-pressed", pins.has(key));
+    for (const cell of this.cells) {
+      cell.node.hidden = !matches(cell, search);
+      cell.node.setAttribute("aria-pressed", pins.has(cell.key));
     }
     this.node.hidden = this.cells.every(({ node }) => node.hidden);
   }
 
-  draw(estimates) {
-    const counts = { rejected: 0, suspect: 0, missing: 0, ok: 0 };
+  draw(estimates, settings) {
+    const counts = { rejected: 0, suspect: 0, silent: 0, off: 0, missing: 0, ok: 0 };
     for (const { name, node } of this.cells) {
-      const { health, weight, time } = lastReading(estimates, name);
-      const when = time === undefined ? "" : `, at ${moment(time, this.timeUnit)}`;
+      const health = healthOf(name, estimates, settings);
       const { symbol, tone } = CONDITIONS[health];
       counts[health] += 1;
       node.className = tone;
-      node.title = `${name}: ${health}, weight ${number(weight, 2)}${when}`;
-      node.setAttribute("aria-label", `${name}: ${health}`);
+      node.title = `${name}: ${health}`;
+      node.setAttribute("aria-label", node.title);
       setText(node, `${symbol} ${name}${this.isDense ? "" : ` · ${health}`}`);
     }
     const present = Object.entries(counts).filter(([, count]) => count);

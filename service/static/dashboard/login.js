@@ -3,11 +3,15 @@
 import { token } from "./api.js";
 import { element, setNotice } from "./dom.js";
 
+export function tokenInput() {
+  return element("input", { type: "password", required: "", pattern: "\\s*[!-~]+\\s*", autofocus: "" });
+}
+
 export class Login {
   #problem = element("p", { class: "notice bad", role: "alert", hidden: "" });
 
   constructor(entered) {
-    const input = element("input", { type: "password", required: "", pattern: "\\s*[!-~]+\\s*", autofocus: "" });
+    const input = tokenInput();
     const submit = (event) => {
       event.preventDefault();
       token.set(input.value.trim());

@@ -9,6 +9,7 @@ import { Overview } from "./overview.js";
 import { followTheme } from "./theme.js";
 
 const POLL = 1000; // ms
+const PATIENCE = 5000; // ms, so that a service that hangs does not look well for long
 const outage = document.querySelector("#outage");
 let page = null;
 let isMoved = false;
@@ -16,6 +17,7 @@ let wake = () => {};
 
 function show(next, title) {
   page?.close?.();
+  document.querySelector("dialog")?.close();
   page = next;
   document.title = `${title} · asmhe`;
   document.querySelector("main").replaceChildren(page.node);
@@ -27,7 +29,7 @@ function showLogin() {
 
 // Each answer says which request may follow, so that none is refused in the ordinary course.
 async function refresh() {
-  const service = await read("healthz");
+  const service = await read("healthz", { patience: PATIENCE });
   if (service.token_required && !token.get()) return showLogin();
   const { estimators } = await read("v1/estimators");
   const demo = service.demo ? await read("v1/demo") : null;
@@ -37,7 +39,7 @@ async function refresh() {
   isMoved = false;
   const view = readAddress();
   if (!isRunning(view.id)) {
-    if (!(page instanceof Overview)) show(new Overview(service.token_required), "Estimators");
+    if (!(page instanceof Overview)) show(new Overview(service), "Estimators");
     return page.refresh(estimators, view.id);
   }
   const description = await read(`v1/estimators/${view.id}`);
@@ -55,8 +57,7 @@ function report(error) {
     showLogin();
     return page.refuse();
   }
-  // A dead network need not close the socket, and it would then look connected for ever.
-  page?.feed?.close();
+  page?.disconnect?.();
   const cause = error instanceof Refusal ? error.message : `The service does not answer (${error.message}).`;
   setNotice(outage, `${cause} Trying again.`);
 }

@@ -1,98 +1,109 @@
-// What each kind of plot draws. A plot has series, each of which takes its value from a point.
-// Over time a point is an estimate or a late reading; along a profile it is one member of a family.
+// The plots over time. Each makes a picture for its chart from the scene, and names the `sources` that it needs.
 
-import { duration, interval, number } from "./format.js";
+import { extent } from "./chart.js";
+import { duration, number } from "./format.js";
+import { describeGoals, goalSeries, moveOf } from "./goals.js";
+import { PENS } from "./looks.js";
+import { pointsIn } from "./points.js";
+import { band, overTime, readingSeries, readout, series, stepped } from "./series.js";
+import { variable } from "./variables.js";
 
-const Z_95 = 1.96;
+const UPDATE = variable("timing", "update_seconds");
+const BACKGROUND = variable("timing", "background_seconds");
 
-// `pick(estimate, point)` finds the variable's entry.
-function estimated(pick, { kind }, demo) {
-  const own = (point) => pick(point.estimate, point);
-  const edge = (sign) => (point) => {
-    const { value, sd } = own(point);
-    return value === null || sd === null ? null : value + sign * Z_95 * sd; // An output may be undefined.
-  };
-  const series = [
-    { look: "edge", value: edge(1) },
-    { look: "edge", value: edge(-1) },
-    { look: "estimate", value: (point) => own(point).value },
+function frame({ range, now, mark, clock }) {
+  return { range, now, mark, when: ({ x }) => clock.text(x) };
+}
+
+function shown(item, { pointsOf, range: [start, end] }) {
+  return overTime(pointsOf(item)).filter(({ x }) => x >= start && x <= end);
+}
+
+function inputSeries({ shape = "constant" }, points) {
+  if (shape === "impulse") return series("late", "impulse", points.filter(({ value }) => value));
+  const line = series("estimate", "in force", points);
+  return shape === "constant" ? stepped(line, points.at(-1)?.x) : line;
+}
+
+function ownSeries(item, points, scene) {
+  if (item.kind === "inputs") return [inputSeries(item, points)];
+  const ahead = overTime(pointsIn(scene.forecast, item));
+  if (item.kind === "sensors") {
+    const onTime = ahead.filter(({ late }) => !late);
+    return [...readingSeries(points), series("forecast", "forecast", onTime, ({ predicted }) => predicted)];
+  }
+  return [
+    band(points),
+    band(ahead),
+    series("estimate", "estimate", points),
+    series("forecast", "forecast", ahead),
+    ...(scene.demo?.seriesOverTime(item, points) ?? []),
   ];
-  if (demo) {
-    const rival = (point) => demo.rivalAt(point.estimate.sequence);
-    series.push({ look: "rival", value: (point) => rival(point) && pick(rival(point), point).value });
-  }
-  if (demo && kind === "states") {
-    series.push({ look: "truth", value: (point) => demo.truthAt(point.estimate.sequence)?.[point.name] });
-  }
-  return { series, banded: true, readout: (point) => interval(own(point).value, Z_95 * own(point).sd) };
 }
 
-function measured(pick) {
-  const own = (point) => point.late ?? pick(point.estimate, point);
-  const reading = (health) => (point) => (own(point).health === health ? own(point).measured : null);
-  const good = reading("ok");
-  return {
-    series: [
-      { look: "reading", value: good },
-      { look: "late", value: (point) => (point.late ? good(point) : null) },
-      { look: "predicted", value: (point) => own(point).predicted },
-      { look: "suspect", value: reading("suspect") },
-      { look: "rejected", value: reading("rejected") },
-    ],
-    readout: (point) => `${number(own(point).measured)} · predicted ${number(own(point).predicted)}`,
+export function variablePlot(item) {
+  const picture = (scene) => {
+    const points = shown(item, scene);
+    // A laboratory's sensor is missing from most samples, and the cursor should find its results.
+    const read = points.filter(({ measured }) => measured !== null);
+    return {
+      ...frame(scene),
+      series: [...ownSeries(item, points, scene), ...goalSeries(item, scene)],
+      stops: read.length ? read : points,
+      readout,
+      note: describeGoals(item, scene),
+    };
   };
+  const stored = item.kind === "targets" ? [] : [item];
+  const sources = item.isMoved ? [item, moveOf(item)] : stored;
+  return { title: item.name, unit: item.unit, description: item.description, sources, picture };
 }
 
-// A sensor with a delay reports each reading twice, and only the late one has the time that it describes.
-function withLateReadings(points, { name, delay }) {
-  const filed = points.flatMap(({ estimate }) => estimate.filed.filter(({ sensor }) => sensor === name));
-  const late = filed.map((reading) => ({ x: reading.x, time: reading.time, late: reading }));
-  const isTwice = ({ estimate }) => delay && estimate.late.some(({ sensor }) => sensor === name);
-  const lateTimes = new Set(late.map(({ x }) => x));
-  const isReplaced = ({ x, estimate }) => lateTimes.has(x) && estimate.sensors[name].measured === null;
-  const others = points.filter((point) => !isTwice(point) && !isReplaced(point));
-  return [...others, ...late].sort((a, b) => a.x - b.x);
+function penOf(item, look, hasOwnScale, scene) {
+  const name = item.kind === "sensors" ? `${item.name} reading` : item.name;
+  const all = shown(item, scene).map((point) => ({ x: point.x, value: point.value ?? point.measured ?? null }));
+  const points = item.kind === "sensors" ? all.filter(({ value }) => value !== null) : all;
+  const [low, high] = extent([series(look, name, points)]) ?? [0, 0];
+  const percent = ({ value }) => (value === null ? null : high > low ? (100 * (value - low)) / (high - low) : 50);
+  const label = `${name} (${number(low)} to ${number(high)} ${item.unit})`.replace(" )", ")");
+  const line = hasOwnScale ? series(look, label, points, percent) : series(look, name, points);
+  const isHeld = item.kind === "inputs" && !item.shape;
+  return { name, points, line: isHeld ? stepped(line, points.at(-1)?.x) : line };
 }
 
-export function variablePlot(variable, demo) {
-  const { kind, name, members } = variable;
-  const pick = (estimate, point) => estimate[kind][point.name];
-  const plot = kind === "sensors" ? measured(pick) : estimated(pick, variable, demo);
-  if (!members) {
-    const timely = (estimates) => estimates.map((estimate) => ({ x: estimate.x, name, estimate }));
-    const points = kind === "sensors" ? (estimates) => withLateReadings(timely(estimates), variable) : timely;
-    return { ...plot, title: name, unit: variable.unit, description: variable.description, points };
-  }
-  const points = (estimates) => {
-    // The truth and the rival come a moment after each estimate, and would flicker.
-    const estimate = estimates.findLast(({ sequence }) => demo?.covers(sequence)) ?? estimates.at(-1);
-    return members.map(({ name, index }) => ({ x: index, name, estimate }));
+export function overlayPlot(items, haveOwnScales) {
+  const picture = (scene) => {
+    const pens = items.map((item, at) => penOf(item, PENS[at], haveOwnScales, scene));
+    const times = new Set(pens.flatMap(({ points }) => points.map(({ x }) => x)));
+    const valueAt = (time, { name, points }) => `${name} ${number(points.findLast(({ x }) => x <= time)?.value)}`;
+    return {
+      ...frame(scene),
+      series: pens.map(({ line }) => line),
+      stops: [...times].sort((a, b) => a - b).map((x) => ({ x })),
+      readout: ({ x }) => pens.map((pen) => valueAt(x, pen)).join(" · "),
+    };
   };
-  return {
-    ...plot,
-    title: `${members[0].name} … ${members.at(-1).name}${kind === "sensors" ? " readings" : ""}`,
-    unit: variable.unit,
-    isProfile: true,
-    points,
-    readout: (point) => `${point.name}: ${plot.readout(point)}`,
-  };
+  const unit = haveOwnScales ? "% of each one's range" : [...new Set(items.map((item) => item.unit))].join(", ");
+  return { title: items.map(({ name }) => name).join(", "), unit, sources: items, picture };
 }
 
-export function timingPlot(budget) {
-  // A logarithmic axis has no place for zero.
-  const seconds = (name) => (point) => point.timing[`${name}_seconds`] || null;
-  const [update, background] = [seconds("update"), seconds("background")];
-  return {
-    title: "Computing time",
-    isDuration: true,
-    points: (estimates) => estimates,
-    series: [
-      { look: "update", value: update },
-      { look: "background", value: background },
-      { look: "budget", value: budget },
-    ],
-    readout: (point) =>
-      `update ${duration(update(point))} · background ${duration(background(point))} · ` +
-      `sample time ${duration(budget())}`,
+export function timingPlot() {
+  const picture = (scene) => {
+    const updates = shown(UPDATE, scene);
+    const solves = shown(BACKGROUND, scene);
+    const positive = ({ value }) => value || null; // A logarithmic axis has no place for zero.
+    return {
+      ...frame(scene),
+      series: [
+        series("predicted", "update", updates, positive),
+        series("rival", "background solve", solves, positive),
+        { look: "truth", label: "sample time", points: scene.range.map((x) => [x, scene.sampleSeconds]) },
+      ],
+      stops: updates,
+      readout: (update) =>
+        `update ${duration(update.value)} · background ${duration(solves.findLast(({ x }) => x <= update.x)?.value)}` +
+        ` · sample time ${duration(scene.sampleSeconds)}`,
+    };
   };
+  return { title: "Computing time", isDuration: true, sources: [UPDATE, BACKGROUND], picture };
 }

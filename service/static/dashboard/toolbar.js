@@ -1,20 +1,19 @@
-// Search, span, pause, zoom and download.
+// Search, the stretch of time, the forecast and the download.
 
 import { button, element, setNotice, setText } from "./dom.js";
 import { downloadHistory } from "./download.js";
+import { chooseRange } from "./range.js";
+import { SPANS, spanOf } from "./spans.js";
 
-const SPANS = { 30: "Last 30", 100: "Last 100", 300: "Last 300", Infinity: "All loaded" };
-const USUAL_SPAN = "300";
-
-export function spanOf(view) {
-  return Number(Object.hasOwn(SPANS, view.span) ? view.span : USUAL_SPAN);
-}
+const LIVE = { zoom: null, mark: null };
 
 export class Toolbar {
   #problem = element("p", { class: "notice bad", role: "alert", hidden: "" });
+  #caption = element("span", { id: "range", class: "hint" });
+  #scene = null;
 
-  // `actions` has change(part of the view) and togglePause().
-  constructor(view, { change, togglePause }) {
+  // `change` takes a part of the view.
+  constructor(view, change) {
     const search = element("input", {
       type: "search",
       placeholder: "Search variables",
@@ -24,24 +23,46 @@ export class Toolbar {
     });
     const span = element(
       "select",
-      { "aria-label": "Samples shown", change: () => change({ span: span.value, zoom: null }) },
-      ...Object.entries(SPANS).map(([value, label]) => element("option", { value }, label)),
+      { "aria-label": "History shown", change: () => change({ span: span.value, ...LIVE }) },
+      ...[...SPANS].map(([value, { label }]) => element("option", { value }, label)),
     );
     span.value = spanOf(view);
-    this.pause = button("Pause", togglePause);
-    this.unzoom = button("Reset zoom", () => change({ zoom: null, indices: null }));
+    this.choose = button("Range…", () => chooseRange(this.#scene.clock, this.#held, (zoom) => change({ zoom })));
+    this.pause = button("Pause", () => change(view.zoom ? LIVE : { zoom: this.#held }));
+    this.forecast = button("Forecast", () => change({ forecast: !view.forecast, ...LIVE }));
+    this.unzoom = button("Whole profiles", () => change({ indices: null }));
+    // Each end moves by its own share of the range.
+    const shift = (label, shares) =>
+      button(label, () => change({ zoom: view.zoom.map((end, at) => end + shares[at] * (view.zoom[1] - view.zoom[0])) }));
+    this.steps = [shift("← Earlier", [-0.5, -0.5]), shift("Later →", [0.5, 0.5]), shift("Zoom out", [-1, 1])];
     const download = button("Download CSV", async () => {
       download.disabled = true;
       setNotice(this.#problem, "");
       await downloadHistory(view.id).catch(({ message }) => setNotice(this.#problem, `No download: ${message}`));
       download.disabled = false;
     });
-    this.node = element("div", { class: "toolbar" }, search, span, this.pause, this.unzoom, download, this.#problem);
+    const bar = element("div", { class: "toolbar" }, search, span, this.choose, this.pause, this.forecast, download);
+    const below = element("div", { class: "stretch" }, ...this.steps, this.unzoom, this.#caption);
+    this.node = element("div", {}, bar, below, this.#problem);
   }
 
-  draw(view, isPaused) {
-    setText(this.pause, isPaused ? "Paused: resume" : "Pause");
-    this.pause.classList.toggle("primary", isPaused);
-    this.unzoom.hidden = !view.zoom && !view.indices;
+  // What has happened of the range shown, with room for its ends.
+  get #held() {
+    const { range, now, clock } = this.#scene;
+    return [range[0] - clock.step / 2, (now ?? range[1]) + clock.step / 2];
+  }
+
+  // There is no scene before the first sample.
+  draw(view, scene, note) {
+    this.#scene = scene;
+    setText(this.pause, view.zoom ? "Back to live" : "Pause");
+    this.pause.classList.toggle("primary", Boolean(view.zoom));
+    this.pause.disabled = !scene;
+    this.choose.disabled = !scene;
+    this.forecast.setAttribute("aria-pressed", view.forecast);
+    this.unzoom.hidden = !view.indices;
+    for (const step of this.steps) step.hidden = !view.zoom;
+    const ends = view.zoom && scene ? view.zoom.map((end) => scene.clock.text(end)).join(" to ") : "";
+    setText(this.#caption, [ends, note].filter(Boolean).join(" · "));
   }
 }
