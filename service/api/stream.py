@@ -58,7 +58,7 @@ class Stream:
         try:
             entries = await self._runner.submit(read_samples(parse_json(text)))
         except EXPECTED_ERRORS as error:
-            await self._websocket.send_text(as_json(problem_for(error)))
+            await self._send_text(as_json(problem_for(error)))
             return
         for entry in entries:
             await self._catch_up(entry.sequence - 1)
@@ -73,7 +73,7 @@ class Stream:
             if not page:
                 await self._close()
             if page[0].sequence > self._sent + 1:
-                await self._websocket.send_text(as_json(_gap(self._sent + 1, page[0].sequence)))
+                await self._send_text(as_json(_gap(self._sent + 1, page[0].sequence)))
                 self._sent = page[0].sequence - 1
             for entry in page:
                 if entry.sequence <= sequence:
@@ -81,8 +81,14 @@ class Stream:
                     await asyncio.sleep(0)  # Sending need not yield, and a backlog must not hold up others.
 
     async def _send(self, entry: Entry) -> None:
-        await self._websocket.send_text(entry.json)
+        await self._send_text(entry.json)
         self._sent = max(self._sent, entry.sequence)
+
+    async def _send_text(self, text: str) -> None:
+        try:
+            await self._websocket.send_text(text)
+        except RuntimeError as error:  # The server has closed it, as for a ping that got no answer.
+            raise WebSocketDisconnect from error
 
     async def _close(self) -> NoReturn:
         farewell = self._runner.farewell

@@ -1,9 +1,15 @@
+import asyncio
 import csv
 import io
 import json
+from types import SimpleNamespace
 
 import pytest
+from fastapi import WebSocket
 from websockets.exceptions import ConnectionClosedOK, InvalidStatus
+
+from service.api.stream import Stream
+from service.live.history import History
 
 
 def receive(socket, count=1):
@@ -89,3 +95,22 @@ def test_a_stalled_reader_delays_nobody_and_misses_nothing(http, path, stream):
         for _ in range(10):
             assert len(http.post(f"{path}/samples", json=[{}] * 100).json()) == 100
         assert [message["sequence"] for message in receive(stalled, 1000)] == list(range(1, 1001))
+
+
+def test_a_websocket_that_the_server_has_closed_ends_its_stream_quietly():
+    """As uvicorn's behaves after a ping that got no answer."""
+
+    async def send(message):
+        if message["type"] == "websocket.send":
+            raise RuntimeError("Unexpected ASGI message 'websocket.send', after sending 'websocket.close'.")
+
+    async def scenario():
+        messages = asyncio.Queue()
+        messages.put_nowait({"type": "websocket.connect"})
+        messages.put_nowait({"type": "websocket.receive", "text": "not JSON"})
+        history = History(None, None, None)
+        runner = SimpleNamespace(history=history, closed=asyncio.Event(), submit=None)
+        await Stream(WebSocket({"type": "websocket"}, messages.get, send), runner, None).run()
+        assert messages.empty()
+
+    asyncio.run(scenario())
