@@ -15,6 +15,11 @@ import orjson
 import psutil
 
 PATIENCE = 240  # Seconds. It only ends a hang, and must cover first-time compilation.
+ROOT = Path(__file__).parents[1]
+
+# Uvicorn takes uvloop wherever it finds it, but a release that does not declare it is installed without it.
+_WITHOUT_UVLOOP = "import sys; sys.modules['uvloop'] = None; "
+_LENGTH = re.compile(rb"content-length: (\d+)")
 
 
 class Server(NamedTuple):
@@ -25,6 +30,11 @@ class Server(NamedTuple):
     @property
     def megabytes(self) -> float:
         return self.process.memory_info().rss / 1e6
+
+    @property
+    def cpu_seconds(self) -> float:
+        times = self.process.cpu_times()
+        return times.user + times.system
 
 
 class Connection(NamedTuple):
@@ -37,10 +47,9 @@ class Connection(NamedTuple):
         body = b"" if content is None else orjson.dumps(content)
         head = f"{method} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {len(body)}\r\n\r\n"
         self.writer.write(head.encode() + body)
-        async with asyncio.timeout(PATIENCE):
-            answer = await self.reader.readuntil(b"\r\n\r\n")
-            length = re.search(rb"content-length: (\d+)", answer)
-            return int(answer[9:12]), length and orjson.loads(await self.reader.readexactly(int(length[1])))
+        answer = await self.reader.readuntil(b"\r\n\r\n")
+        length = _LENGTH.search(answer)
+        return int(answer[9:12]), length and orjson.loads(await self.reader.readexactly(int(length[1])))
 
     async def ask(self, method: str, path: str, content: object = None) -> Any:
         status, answer = await self.send(method, path, content)
@@ -59,13 +68,13 @@ async def connected(port: int) -> AsyncIterator[Connection]:
 
 
 @asynccontextmanager
-async def running(arguments: list[str], log: Path) -> AsyncIterator[Server]:
+async def running(arguments: list[str], log: Path, source: Path = ROOT) -> AsyncIterator[Server]:
     """A Python program that writes its address to stderr. SIGKILL ends it, which leaves samples to replay."""
     started = perf_counter()
     environment = {name: value for name, value in os.environ.items() if not name.startswith("ASMHE_")}
     with log.open("w") as output:
         process = await asyncio.create_subprocess_exec(
-            sys.executable, *arguments, stderr=output, env=environment
+            sys.executable, *arguments, stderr=output, env=environment, cwd=source
         )
     try:
         async with asyncio.timeout(PATIENCE):
@@ -83,9 +92,12 @@ async def running(arguments: list[str], log: Path) -> AsyncIterator[Server]:
         await process.wait()
 
 
-def serving(folder: Path) -> AbstractAsyncContextManager[Server]:
-    command = ["-c", "import service; service.main()", "serve", "--port", "0", "--data", str(folder)]
-    return running(command, folder / "log")
+def serving(folder: Path, source: Path = ROOT) -> AbstractAsyncContextManager[Server]:
+    """`source` is the tree whose code it runs."""
+    code = "import service; service.main()"
+    if "uvloop" not in (source / "pyproject.toml").read_text():
+        code = _WITHOUT_UVLOOP + code
+    return running(["-c", code, "serve", "--port", "0", "--data", str(folder)], folder / "log", source)
 
 
 def sample(step: int) -> dict[str, Any]:

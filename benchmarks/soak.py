@@ -1,117 +1,190 @@
-"""Many reactors on one stored service: latency, loss, memory, restart time and leaks.
+"""The most samples a second that one stored service sustains, beside an earlier commit's.
 
 python -m benchmarks.soak
-python -m benchmarks.soak --estimators 10 --seconds 10 --readers 3 --churn 20
+python -m benchmarks.soak --against "" --seconds 400
+
+Many reactors are first fed as fast as they answer. They then get samples at fixed times, at falling shares of
+that rate, until 99 % are answered within 20 ms of those times. Websockets follow some, and one never reads.
+Last come SIGKILL, a count of what was stored, and a search for leaks.
 """
 
 import argparse
 import asyncio
+import subprocess
+import tarfile
 import tempfile
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from io import BytesIO
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
+from typing import NamedTuple
 
 import numpy as np
 import orjson
+import uvloop
 from websockets.asyncio.client import ClientConnection, connect
 
-from benchmarks.loopback import PATIENCE, Server, connected, sample, serving
+from benchmarks.loopback import PATIENCE, ROOT, Connection, Server, connected, sample, serving
 
-PARTS = 10  # of each run, reported apart. The first two are the warm-up.
+MOST_DELAY = 0.020  # seconds, for all but
+LATE_SHARE = 0.01  # of the samples
+SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)  # of the flat-out rate
+WARM_UP_SAMPLES = 140  # for each reactor, since an estimator doubts its start for 128
+FLAT_OUT_SECONDS = 8
+PAGE = 10_000  # the most estimates in one answer
 
 
-def path_of(index: int) -> str:
-    return f"/v1/estimators/reactor-{index}"
+@dataclass
+class Reactor:
+    path: str
+    sent: int = 0
+
+    async def post(self, http: Connection) -> None:
+        estimate = await http.ask("POST", f"{self.path}/samples", sample(self.sent))
+        self.sent += 1
+        if estimate["sequence"] != self.sent:
+            raise RuntimeError(f"Sample {self.sent} of {self.path} got estimate {estimate['sequence']}.")
 
 
-async def feed(server: Server, index: int, steps: range, start: float, rate: float) -> np.ndarray:
-    """Each answer's delay from its sending, and from its due time, which shows a server that falls behind."""
-    delays = np.empty((len(steps), 2))
-    async with connected(server.port) as http:
-        for count, step in enumerate(steps):
-            due = start + count / rate
+@dataclass
+class Trial:
+    """Samples at a set rate, or with none as fast as they are answered."""
+
+    seconds: float
+    rate: float | None = None
+    delays: list[float] = field(default_factory=list)  # from the due time, so that falling behind counts
+    late: int = 0
+
+    @property
+    def has_failed(self) -> bool:
+        return self.rate is not None and self.late > LATE_SHARE * self.rate * self.seconds
+
+    async def feed(self, reactor: Reactor, http: Connection, start: float, place: float, count: int) -> None:
+        """The reactors take turns, and this one has that place among so many."""
+        due = start + place / self.rate if self.rate else start
+        while due < start + self.seconds and not self.has_failed:
             await asyncio.sleep(due - perf_counter())
-            sent = perf_counter()
-            estimate = await http.ask("POST", f"{path_of(index)}/samples", sample(step))
-            delays[count] = perf_counter() - sent, perf_counter() - due
-            if estimate["sequence"] != step + 1:
-                raise RuntimeError(f"Sample {step + 1} of reactor {index} got {estimate['sequence']}.")
-    return delays
+            await reactor.post(http)
+            answered = perf_counter()
+            self.delays.append(answered - due)
+            self.late += answered - due > MOST_DELAY
+            due = due + count / self.rate if self.rate else answered
 
 
-async def follow(socket: ClientConnection, steps: range) -> None:
-    for step in steps:
-        message = orjson.loads(await asyncio.wait_for(socket.recv(), PATIENCE))
-        if message.get("sequence") != step + 1:
-            raise RuntimeError(f"A reader expected estimate {step + 1}, and got {message}.")
+class Rates(NamedTuple):
+    flat_out: float
+    sustained: float  # 0 if none was
 
 
-async def watch_memory(server: Server, seconds: float) -> list[float]:
-    megabytes = []
-    for _ in range(PARTS):
-        await asyncio.sleep(seconds / PARTS)
-        megabytes.append(server.megabytes)
-    return megabytes
+async def run(trial: Trial, server: Server, reactors: list[Reactor], name: str) -> float:
+    """Print its row, and give the samples a second."""
+    async with AsyncExitStack() as stack:
+        links = [await stack.enter_async_context(connected(server.port)) for _ in reactors]
+        for http in links:
+            await http.ask("GET", "/healthz")  # so that the server has accepted every connection
+        megabytes = server.megabytes
+        server_seconds = server.cpu_seconds
+        own_seconds = process_time()
+        start = perf_counter()
+        async with asyncio.timeout(trial.seconds + PATIENCE), asyncio.TaskGroup() as feeds:
+            for place, (reactor, http) in enumerate(zip(reactors, links, strict=True)):
+                feeds.create_task(trial.feed(reactor, http, start, place, len(reactors)))
+        seconds = perf_counter() - start
+    count = len(trial.delays)
+    server_seconds = server.cpu_seconds - server_seconds
+    own_seconds = process_time() - own_seconds
+    delays = "".join(f"{1e3 * delay:8.1f}" for delay in np.percentile(trial.delays, [50, 99, 100]))
+    print(
+        f"{name:9}{seconds:8.1f}{count / seconds:10.0f}{delays}{1e3 * server_seconds / count:11.3f}"
+        f"{server_seconds / seconds:7.2f}{own_seconds / seconds:8.2f}"
+        f"{megabytes:8.1f} to {server.megabytes:.1f}",
+        flush=True,
+    )
+    return count / seconds
 
 
-async def load(server: Server, steps: range, options: argparse.Namespace) -> None:
-    count, rate = options.estimators, options.rate
+async def create(server: Server, reactors: list[Reactor]) -> None:
+    async with connected(server.port) as http:
+        for reactor in reactors:
+            async with asyncio.timeout(PATIENCE):
+                await http.ask("PUT", reactor.path, {"model": "cstr"})
+                warm_up = [sample(step) for step in range(WARM_UP_SAMPLES)]
+                await http.ask("POST", f"{reactor.path}/samples", warm_up)
+            reactor.sent = WARM_UP_SAMPLES
 
-    def stream(reader: int, after: int) -> connect:
-        url = f"ws://127.0.0.1:{server.port}{path_of(reader % count)}/stream?after={after}"
+
+async def find_rates(server: Server, reactors: list[Reactor], seconds: float) -> Rates:
+    print("trial     seconds samples/s  p50 ms     p99     max  CPU ms each  cores  load's   memory, MB")
+    flat_out = await run(Trial(FLAT_OUT_SECONDS), server, reactors, "flat out")
+    for share in SHARES:
+        trial = Trial(seconds, share * flat_out)
+        rate = await run(trial, server, reactors, f"{share:.0%}")
+        if not trial.has_failed:
+            return Rates(flat_out, rate)
+    return Rates(flat_out, 0.0)
+
+
+@dataclass
+class Reader:
+    reactor: Reactor
+    received: int = 0
+
+    def connect(self, server: Server) -> connect:
+        url = f"ws://127.0.0.1:{server.port}{self.reactor.path}/stream?after=0"
         return connect(url, proxy=None, compression=None, ping_interval=None, close_timeout=1)
 
-    async with AsyncExitStack() as sockets:
-        _stalled, *readers = [
-            await sockets.enter_async_context(stream(reader, steps.start))
-            for reader in range(options.readers)
-        ]
-        start, busy = perf_counter() + 0.2, sum(server.process.cpu_times()[:2])
-        feeds = (feed(server, index, steps, start + index / count / rate, rate) for index in range(count))
-        delays, megabytes, _ = await asyncio.gather(
-            asyncio.gather(*feeds),
-            watch_memory(server, len(steps) / rate),
-            asyncio.gather(*(follow(reader, steps) for reader in readers)),
-        )
-        seconds, busy = perf_counter() - start, sum(server.process.cpu_times()[:2]) - busy
-    # The stalled reader answers no pings, so the server may have dropped it. It resumes, as a client would.
-    async with stream(0, steps.start) as resumed:
-        await follow(resumed, steps)
-    print(
-        f"\n{count * len(steps)} samples in {seconds:.1f} s on {busy / seconds:.2f} cores; "
-        f"{len(readers)} readers and the stalled one got every estimate"
-    )
-    report(1e3 * np.stack(delays, axis=1), megabytes)
+    async def follow(self, socket: ClientConnection) -> None:
+        while True:
+            message = orjson.loads(await socket.recv(decode=False))
+            self.received += 1
+            if message.get("sequence") != self.received:
+                raise RuntimeError(f"A reader expected estimate {self.received}, and got {message}.")
 
 
-def report(milliseconds: np.ndarray, megabytes: list[float]) -> None:
-    print("part   median      p90      p99    p99.9      max  p99 from due (ms)  memory (MB)")
-    parts = [*np.array_split(milliseconds, PARTS), milliseconds]
-    for name, part, size in zip(
-        [*range(1, PARTS + 1), "all"], parts, [*megabytes, max(megabytes)], strict=True
-    ):
-        percentiles = "".join(
-            f"{value:9.2f}" for value in np.percentile(part[..., 0], [50, 90, 99, 99.9, 100])
-        )
-        print(f"{name:>4}{percentiles}{np.percentile(part[..., 1], 99):19.2f}{size:13.1f}")
-    print(f"memory grew {megabytes[-1] / megabytes[1] - 1:.1%} after the warm-up")
+@asynccontextmanager
+async def followed(server: Server, reactors: list[Reactor]) -> AsyncIterator[None]:
+    """Each gets a reader, which must receive every estimate. The first reads nothing until the end."""
+    readers = [Reader(reactor) for reactor in reactors]
+
+    async def caught_up(some: list[Reader]) -> None:
+        async with asyncio.timeout(PATIENCE):
+            while any(reader.received < reader.reactor.sent for reader in some):
+                await asyncio.sleep(0.05)
+
+    async with AsyncExitStack() as sockets, asyncio.TaskGroup() as tasks:
+
+        async def start(reader: Reader) -> asyncio.Task[None]:
+            return tasks.create_task(reader.follow(await sockets.enter_async_context(reader.connect(server))))
+
+        await sockets.enter_async_context(readers[0].connect(server))
+        following = [await start(reader) for reader in readers[1:]]
+        await caught_up(readers[1:])
+        yield
+        # The stalled one answers no pings, so the server may have dropped it. It resumes, as a client would.
+        following.append(await start(readers[0]))
+        await caught_up(readers)
+        for task in following:
+            task.cancel()
+    print(f"All {len(readers)} readers got every estimate.")
 
 
-async def check_stored(server: Server, count: int, samples: int) -> None:
-    async with connected(server.port) as http:
-        for index in range(count):
-            page = await http.ask(
-                "GET", f"{path_of(index)}/history?after={max(samples - 10_000, 0)}&limit=10000"
-            )
+async def check_stored(server: Server, reactors: list[Reactor]) -> None:
+    async with asyncio.timeout(PATIENCE), connected(server.port) as http:
+        for reactor in reactors:
+            after = max(reactor.sent - PAGE, 0)
+            page = await http.ask("GET", f"{reactor.path}/history?after={after}&limit={PAGE}")
             stored = [estimate["sequence"] for estimate in page["estimates"]]
-            if stored != list(range(1, samples + 1)[-10_000:]):
-                raise RuntimeError(f"Reactor {index} lost samples.")
-    print(f"\nready {server.seconds_to_ready:.2f} s after SIGKILL with {count * samples} samples; none lost")
+            if stored != list(range(after + 1, reactor.sent + 1)):
+                raise RuntimeError(f"{reactor.path} lost samples.")
+    total = sum(reactor.sent for reactor in reactors)
+    print(f"Ready {server.seconds_to_ready:.1f} s after SIGKILL with {total} samples, and none is lost.")
 
 
 async def churn(server: Server, count: int) -> None:
-    async with connected(server.port) as http:
-        for name, cycles in (("warm-up", count // 10), ("then", count)):
+    async with asyncio.timeout(PATIENCE), connected(server.port) as http:
+        for name, cycles in (("First", count // 10), ("Then", count)):
             for cycle in range(cycles):
                 path = f"/v1/estimators/brief-{cycle}"
                 await http.ask("PUT", path, {"model": "cstr"})
@@ -119,33 +192,51 @@ async def churn(server: Server, count: int) -> None:
                 await http.ask("DELETE", path)
             await asyncio.sleep(0.5)  # The last thread takes a moment to end.
             print(
-                f"{name}, {cycles} created and deleted: {server.process.num_threads()} threads, "
+                f"{name} {cycles} created and deleted: {server.process.num_threads()} threads, "
                 f"{server.process.num_fds()} files, {server.megabytes:.1f} MB"
             )
 
 
-async def main(options: argparse.Namespace, folder: Path) -> None:
-    """It restarts before and after the load, so that restart time is seen at two lengths of history."""
-    long = max(round(options.seconds * options.rate), PARTS)
-    short = 25  # half way between two checkpoints
-    async with serving(folder) as server, connected(server.port) as http:
-        for index in range(options.estimators):
-            await http.ask("PUT", path_of(index), {"model": "cstr"})
-            await http.ask("POST", f"{path_of(index)}/samples", [sample(step) for step in range(short)])
-    async with serving(folder) as server:
-        await check_stored(server, options.estimators, short)
-        await load(server, range(short, short + long), options)
-    async with serving(folder) as server:
-        await check_stored(server, options.estimators, short + long)
-        await churn(server, options.churn)
+async def soak(source: Path, options: argparse.Namespace) -> Rates:
+    reactors = [Reactor(f"/v1/estimators/reactor-{index}") for index in range(options.estimators)]
+    with tempfile.TemporaryDirectory() as folder:
+        async with serving(Path(folder), source) as server:
+            await create(server, reactors)
+            async with followed(server, reactors[: options.readers]):
+                rates = await find_rates(server, reactors, options.seconds)
+        if source == ROOT:
+            async with serving(Path(folder)) as server:
+                await check_stored(server, reactors)
+                await churn(server, options.churn)
+    return rates
+
+
+def extract(commit: str, folder: Path) -> None:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as tar:
+        tar.extractall(folder, filter="data")
+
+
+async def main(options: argparse.Namespace) -> None:
+    print("Today's code")
+    today = await soak(ROOT, options)
+    if not options.against:
+        return
+    print(f"\nCommit {options.against}")
+    with tempfile.TemporaryDirectory() as source:
+        extract(options.against, Path(source))
+        earlier = await soak(Path(source), options)
+    print(f"\n{'samples a second':18}{'today':>8}{options.against:>10}   ratio")
+    for name, ours, theirs in zip(("flat out", "p99 under 20 ms"), today, earlier, strict=True):
+        ratio = f"{ours / theirs:8.2f}" if theirs else ""
+        print(f"{name:18}{ours:8.0f}{theirs:10.0f}{ratio}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--against", default="28f1154", help='a commit, or "" for none')
     parser.add_argument("--estimators", type=int, default=100)
-    parser.add_argument("--rate", type=float, default=5, help="samples a second for each estimator")
-    parser.add_argument("--seconds", type=float, default=400, help="400 gives 200,000 samples")
-    parser.add_argument("--readers", type=int, default=20, help="websocket readers; the first is stalled")
-    parser.add_argument("--churn", type=int, default=500, help="estimators to create and delete")
-    with tempfile.TemporaryDirectory() as temporary:
-        asyncio.run(main(parser.parse_args(), Path(temporary)))
+    parser.add_argument("--seconds", type=float, default=25, help="for which a rate must be sustained")
+    parser.add_argument("--readers", type=int, default=20, help="websocket readers, at least the stalled one")
+    parser.add_argument("--churn", type=int, default=200, help="estimators to create and delete")
+    uvloop.run(main(parser.parse_args()))
