@@ -16,6 +16,7 @@ from service.api.openapi import describe_api
 from service.api.pages import add_pages
 from service.api.problems import answer_errors_with_problems
 from service.api.routes import router
+from service.api.shortcut import Shortcut
 from service.api.status_log import StatusLog
 from service.demo.plant import DemoPlant
 from service.limits import USUAL_MAX_AHEAD_SECONDS
@@ -49,6 +50,7 @@ def create_app(
     app.add_api_route("/metrics", metrics.get_metrics)
     add_pages(app)
     app.openapi = cache(lambda: describe_api(app))  # type: ignore[method-assign]
+    app.add_middleware(Shortcut)
     app.add_middleware(Guard, app.state.tokens, hosts or Hosts())
     answer_errors_with_problems(app)
     return app

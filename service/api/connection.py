@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.zttp_impl import ZttpProtocol
 
 from service.api.sockets import Sockets
 from service.limits import MOST_ARRIVAL_SECONDS, MOST_CONNECTIONS
@@ -12,7 +12,7 @@ SURPLUS = "surplus_connection"  # a key of the scope's state, on which the guard
 _SURPLUS_SECONDS = 2  # long enough to ask, and be told of the limit
 
 
-class Connection(H11Protocol):
+class Connection(ZttpProtocol):
     """Uvicorn's own limit lets websockets through, waits for ever for a request, and gives no reason."""
 
     def __init__(self, clients: Sockets, **arguments: Any) -> None:

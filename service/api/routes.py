@@ -24,7 +24,7 @@ NewId = Annotated[str, Path(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 router = APIRouter()
 
 
-# Routes are tried in order, and each declared parameter costs time, so the busiest is first and has none.
+# `Shortcut` calls this itself, so it can declare no parameter but the request.
 @router.post("/v1/estimators/{id}/samples")
 async def post_samples(request: Request) -> Response:
     """A sample gives an estimate. A list or a log, applied whole or not at all, gives a list."""

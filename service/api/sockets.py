@@ -55,6 +55,8 @@ def _sending(client: socket.socket) -> tuple[int, bool]:
 
 def _drop(client: socket.socket) -> None:
     """The event loop then meets the socket's end, and closes it as it would for a client that had left."""
-    with suppress(OSError):
-        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-        client.shutdown(socket.SHUT_RDWR)
+    if client.fileno() < 0:
+        return
+    with suppress(OSError), client.dup() as twin:  # uvloop's own has no `shutdown`.
+        twin.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        twin.shutdown(socket.SHUT_RDWR)

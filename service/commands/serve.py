@@ -14,6 +14,7 @@ from service.commands.pool_link import open_pool
 from service.commands.signals import unwinding_on
 from service.commands.tokens import service_tokens
 from service.live.catalogue import Catalogue
+from service.live.garbage import make_collections_rare
 from service.live.memory import MemoryBudget
 from service.store.store import Store
 
@@ -52,4 +53,5 @@ def run(
             logger.warning("Estimators are kept in memory, and a restart loses them. --data DIR stores them.")
         if not (tls or is_loopback(host)):
             logger.warning("Tokens cross the network unencrypted. Give --tls-cert, or use a proxy with TLS.")
+        make_collections_rare()
         server.run()

@@ -1,6 +1,8 @@
 """An estimator whose every change is stored before anyone hears of it."""
 
 import logging
+import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from time import perf_counter, thread_time
@@ -15,6 +17,7 @@ from service.errors import Refusal
 from service.json_text import as_json
 from service.live.context import Context
 from service.live.future import check_jumps, may_jump
+from service.live.garbage import collect_dropped_solver
 from service.live.news import News
 from service.live.steering import Steering
 from service.sample import Sample
@@ -23,7 +26,8 @@ from service.store.record import Checkpoint, Definition, Entry, Record
 from service.store.store import Store
 
 SAMPLES_PER_CHECKPOINT = 50
-QUICK_SECONDS = 0.003
+QUICK_SECONDS = 0.001  # A longer background step gains from running beside the event loop.
+STEPS_JUDGED = 4
 
 Question = Callable[[Estimator], str]  # It gives JSON, and changes nothing.
 
@@ -59,12 +63,15 @@ class DurableEstimator:
         self.resumed_from = record.newest_stored_at()  # the Unix time of an earlier run's newest estimate
         self.failure: str | None = None  # why it cannot be restored
         self.interruption: Refusal | None = None  # Another thread sets it to cut a list short.
-        self.is_quick = False  # whether its last background step was short, and no move follows a sample
+        self.is_quick = False  # whether its background step is usually short, and no move follows a sample
         self._id = id
         self._context = context
         self._steering = steering
         self._in_step = estimator is not None  # with the record; False during a change, in case that fails
         self._checkpointed = 0
+        self._step_seconds: deque[float] = deque(maxlen=STEPS_JUDGED)
+        # Estimators that are fed together would otherwise all save a checkpoint at once.
+        self._checkpoint_turn = zlib.crc32(id.encode()) % SAMPLES_PER_CHECKPOINT
 
     @classmethod
     def create(
@@ -120,11 +127,11 @@ class DurableEstimator:
             self._in_step = estimator.estimate is before
             raise
 
-    def try_apply(self, sample: Sample) -> Outcome | None:
-        """Take in a sample, if that needs neither a solve nor a wait for the disk."""
+    def try_apply(self, sample: Sample, patience: float) -> Outcome | None:
+        """Take in a sample, if that needs no solve, no flush, and no longer a wait for the database."""
         if not (self.estimator and self._in_step) or may_jump(sample) or self.record.waits_for_disk:
             return None
-        with self.record.hold_if_free() as is_free:
+        with self.record.hold_if_free(patience) as is_free:
             return self._try_update_and_commit(self.estimator, sample) if is_free else None
 
     def rewind(self, time: float | str) -> Outcome:
@@ -156,6 +163,7 @@ class DurableEstimator:
         self.settled = None
         if self._steering:
             self._steering.follow(estimator.settings)
+        collect_dropped_solver()
         self._context.memory.reserve(self._id, estimator, self._steering is not None)
         settings = [each.model_dump(mode="json") for each in (before, estimator.settings)]
         self._save(estimator, _changes(estimator, "setting", *settings))
@@ -208,8 +216,10 @@ class DurableEstimator:
             if self._steering:  # It is never quick, since any move may have to solve.
                 self._steering.prepare()
             else:
-                self.is_quick = thread_time() - started < QUICK_SECONDS and self.estimator.backend == "serial"
-            self._checkpoint_after(SAMPLES_PER_CHECKPOINT)
+                self._step_seconds.append(thread_time() - started)
+                self.is_quick = min(self._step_seconds) < QUICK_SECONDS and self.estimator.backend == "serial"
+            since_its_turn = (self._sequence - self._checkpoint_turn) % SAMPLES_PER_CHECKPOINT
+            self._checkpoint_after(since_its_turn + 1)
 
     def delete(self) -> None:
         self.record.delete()
@@ -221,6 +231,7 @@ class DurableEstimator:
         finally:
             self._context.memory.release(self._id)
             self._close_copy()
+            self.estimator = self.settled = None  # A refusal's traceback may hold on to this object.
 
     @property
     def _sequence(self) -> int:
@@ -301,6 +312,7 @@ class DurableEstimator:
         self._close_copy()
         if self.estimator:
             model = self.estimator.model
+            collect_dropped_solver()  # that of the last rebuilding
         elif snapshot := record.snapshot():
             model = from_snapshot(snapshot)
         elif isinstance((definition := record.definition()).model, Mapping):

@@ -12,8 +12,10 @@ from estimator.workers import Pool
 from plant_models.suggestions import did_you_mean
 from service import limits
 from service.errors import Refusal
+from service.live.batches import Batches
 from service.live.context import Context
 from service.live.durable import DurableEstimator
+from service.live.garbage import collect_dropped_solver
 from service.live.memory import MemoryBudget
 from service.live.news import News
 from service.live.runner import Runner, shutting_down
@@ -43,6 +45,7 @@ class Registry:
         self.observers: list[Callable[[str, News], None]] = []
         self._context = Context(pool, self.memory, max_ahead)
         self._store = store
+        self._batches = Batches()
         self._runners: dict[str, Runner] = {}
         self._changing: dict[str, asyncio.Event] = {}
         self._building = asyncio.Semaphore(MOST_BUILDING)
@@ -96,6 +99,7 @@ class Registry:
         async with self._turn(id):
             await self.find_even_if_failed(id).delete()
             del self._runners[id]
+            collect_dropped_solver()
 
     async def close(self) -> None:
         """Refuse what is not yet committed, and wait for the rest. It may be called again."""
@@ -104,6 +108,7 @@ class Registry:
         await self._close_runners()
         await asyncio.gather(*(change.wait() for change in self._changing.values()))
         await self._close_runners()  # those that were being built
+        self._batches.close()
 
     async def _close_runners(self) -> None:
         await asyncio.gather(*(runner.close() for runner in self._runners.values()))
@@ -121,6 +126,7 @@ class Registry:
             self._add(id, await asyncio.wrap_future(building), thread)
         except BaseException:
             thread.shutdown(wait=False)
+            collect_dropped_solver()
             raise
 
     async def _restore(self) -> None:
@@ -146,7 +152,7 @@ class Registry:
             self._changing.pop(id).set()
 
     def _add(self, id: str, durable: DurableEstimator, thread: ThreadPoolExecutor | None = None) -> None:
-        self._runners[id] = Runner(durable, partial(self._notify, id), thread)
+        self._runners[id] = Runner(durable, partial(self._notify, id), self._batches, thread)
 
     def _notify(self, id: str, news: News) -> None:
         for observer in self.observers:

@@ -4,13 +4,15 @@ import asyncio
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from threading import Lock
 from time import perf_counter
 from typing import Any, TypeVar
 
 from estimator import Estimator
 from service import limits
 from service.errors import Refusal
-from service.live.durable import QUICK_SECONDS, DurableEstimator, Outcome, Question
+from service.live.batches import MOMENT_SECONDS, Batches
+from service.live.durable import DurableEstimator, Outcome, Question
 from service.live.history import History
 from service.live.news import News
 from service.live.threads import start_threads
@@ -23,14 +25,16 @@ Result = TypeVar("Result")
 class Runner:
     """Gives the event loop an estimator that never holds it up for more than a moment.
 
-    Every solve runs on the estimator's one thread, which also puts concurrent samples in order. For a small
-    model a change of thread costs more than the on-line step, so the loop takes that step itself.
+    Its work runs on its own thread, which also puts concurrent samples in order. For a small model a change
+    of thread costs more than the work. So the loop takes the on-line step itself, and the background step
+    joins a batch.
     """
 
     def __init__(
         self,
         durable: DurableEstimator,
         observe: Callable[[News], None],
+        batches: Batches,
         thread: ThreadPoolExecutor | None = None,
     ) -> None:
         """Given no thread, it asks for one whenever it has work, until it has one."""
@@ -38,7 +42,9 @@ class Runner:
         self.closed = asyncio.Event()
         self._durable = durable
         self._observe = observe
+        self._batches = batches
         self._thread = thread
+        self._in_use = Lock()  # by its thread, a batch or the loop
         self._closing: Future[None] | None = None
         self._queued = 0
         self._last_job: Future[Any] | None = None
@@ -83,12 +89,10 @@ class Runner:
 
     async def submit(self, samples: Sequence[Sample]) -> list[Entry]:
         """Apply all of the samples or none, and give one estimate for each."""
-        is_idle = not self._queued and self._last_job is not None and self._last_job.done()
-        if is_idle and len(samples) == 1 and self._durable.is_quick:
-            self._check_open()
-            if outcome := self._durable.try_apply(samples[0]):
-                self._announce(outcome)
-                return outcome.answers
+        if len(samples) == 1 and (outcome := self._try_on_loop(samples[0])):
+            self._announce(outcome)
+            self._batches.add(self._prepare_if_free)
+            return outcome.answers
         with self._place_in_queue(len(samples) or 1):
             return await self._run_and_announce(self._durable.apply, samples, perf_counter())
 
@@ -138,9 +142,19 @@ class Runner:
         if self._thread is None:  # It was never loaded.
             return
         if self._closing is None:
-            self._closing = self._thread.submit(self._durable.close)
+            self._closing = self._thread.submit(self._close_when_free)
             self._thread.shutdown(wait=False)
         await asyncio.shield(asyncio.wrap_future(self._closing))
+
+    def _try_on_loop(self, sample: Sample) -> Outcome | None:
+        is_idle = not self._queued and self._last_job is not None and self._last_job.done()
+        if not (is_idle and self._durable.is_quick and self._in_use.acquire(blocking=False)):
+            return None
+        try:
+            self._check_open()
+            return self._durable.try_apply(sample, MOMENT_SECONDS)
+        finally:
+            self._in_use.release()
 
     async def _run(self, work: Callable[..., Result], *arguments: object) -> Result:
         self._check_open()
@@ -166,13 +180,17 @@ class Runner:
         was_idle = self._last_job is None or self._last_job.done()
         job = self._last_job = self._thread.submit(work, *arguments)
         if was_idle and self._durable.is_quick:
-            # A small solve drops and retakes the GIL so often that running beside it costs more than waiting.
-            wait([job], QUICK_SECONDS)
+            wait([job], MOMENT_SECONDS)  # as for a batch
         return job
 
     def _unless_closed(self, work: Callable[..., Result], *arguments: object) -> Result:
-        self._check_open()
-        return work(*arguments)
+        with self._in_use:
+            self._check_open()
+            return work(*arguments)
+
+    def _close_when_free(self) -> None:
+        with self._in_use:
+            self._durable.close()
 
     def _check_open(self) -> None:
         if farewell := self.farewell:
@@ -201,23 +219,28 @@ class Runner:
         # The history must be whole even if the sender has gone away.
         if not answer.cancelled():
             answer.set_result(outcome.answers)
+        # Deferred, so that the sender is answered before anything competes for the interpreter.
+        asyncio.get_running_loop().call_soon(self._work_ahead)
         self._announce(outcome)
 
     def _announce(self, outcome: Outcome) -> None:
         for news in outcome.news:
             self.history.note(news.entry)
-        # Deferred, so that the sender is answered before anything competes for the interpreter.
-        asyncio.get_running_loop().call_soon(self._follow_up, outcome)
-
-    def _follow_up(self, outcome: Outcome) -> None:
-        self._work_ahead()
-        for news in outcome.news:
             self._observe(news)
 
     def _work_ahead(self) -> None:
         # Nobody needs the result: should the step raise, the next sample repeats it and reports that.
         if not self.closed.is_set():
             self._hand_over(self._unless_closed, self._durable.prepare)
+
+    def _prepare_if_free(self) -> None:
+        """Whoever has the estimator meanwhile takes the step if they need it."""
+        if self._in_use.acquire(blocking=False):
+            try:
+                self._check_open()
+                self._durable.prepare()
+            finally:
+                self._in_use.release()
 
 
 def shutting_down() -> Refusal:

@@ -51,9 +51,9 @@ class Database:
         self.checkpoint("TRUNCATE")
 
     @contextmanager
-    def hold_if_free(self) -> Iterator[bool]:
-        """Whether no other thread is using it. If so, none can until the block ends."""
-        held = self._lock.acquire(blocking=False)
+    def hold_if_free(self, patience: float) -> Iterator[bool]:
+        """Whether it is free within so many seconds. If so, it is this thread's until the block ends."""
+        held = self._lock.acquire(timeout=patience)
         try:
             yield held
         finally:

@@ -43,6 +43,9 @@ class Index:
         self._database = database
         self._key = key
         self._read_page = read_page
+        self._lag = (
+            (key - 1) * 97 % BLOCK
+        )  # so that estimators that are fed together are not indexed together
 
     def newest_sequence(self) -> int:
         [(sequence,)] = self._database.read(
@@ -54,7 +57,7 @@ class Index:
         """Store the next block. True once too few estimates are left for one."""
         indexed, _ = self._end()
         lives = self._database.read(f"SELECT 1 {_IF_IT_LIVES}", self._key)
-        if not lives or self.newest_sequence() - indexed < BLOCK:
+        if not lives or self.newest_sequence() - indexed < BLOCK + self._lag:
             return True
         block = self._next_block(BLOCK)
         self._database.write(*self._storing(block))

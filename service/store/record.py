@@ -64,8 +64,8 @@ class Record:
         self._housekeeper = housekeeper
         self._key = key
 
-    def hold_if_free(self) -> AbstractContextManager[bool]:
-        return self._database.hold_if_free()
+    def hold_if_free(self, patience: float) -> AbstractContextManager[bool]:
+        return self._database.hold_if_free(patience)
 
     def definition(self) -> Definition:
         [(text,)] = self._database.read("SELECT definition FROM estimators WHERE key = ?", self._key)

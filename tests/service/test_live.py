@@ -1,7 +1,10 @@
 import asyncio
+import gc
 import json
 import threading
+import weakref
 from contextlib import closing
+from itertools import pairwise
 from time import perf_counter
 
 import pytest
@@ -9,6 +12,7 @@ import pytest
 from estimator import Estimator, SampleError
 from service import limits
 from service.errors import Refusal
+from service.live.garbage import YOUNG_OBJECTS
 from service.live.registry import Registry
 from service.sample import Sample
 from service.store.record import Definition
@@ -228,3 +232,61 @@ def test_a_long_solve_stalls_no_other_estimator(run, hold):
         await slow
 
     run(scenario)
+
+
+async def make_quick(runner):
+    await runner.submit([SAMPLE] * 12)
+    await runner.ask(lambda _: "")  # It follows the background step.
+    await asyncio.wrap_future(runner._last_job)
+
+
+def test_a_long_step_in_a_batch_holds_up_only_its_own_estimator(run, hold, monkeypatch):
+    monkeypatch.setattr("service.live.durable.QUICK_SECONDS", 60)
+
+    async def scenario(registry, runner):
+        await registry.create("twin", REACTOR)
+        twin = registry.find("twin")
+        await make_quick(runner)
+        await make_quick(twin)
+        solving, release = hold("prepare")
+        own_job = runner._last_job
+        await asyncio.gather(runner.submit([SAMPLE]), twin.submit([SAMPLE]))
+        assert await asyncio.to_thread(solving.wait, 60)
+        assert runner._last_job is own_job
+        waiting = asyncio.create_task(runner.submit([SAMPLE]))
+        [expected] = await twin.submit([SAMPLE])
+        assert not waiting.done()
+        release.set()
+        assert states((await waiting)[0]) == states(expected)
+
+    run(scenario)
+
+
+def test_estimators_that_are_fed_together_save_checkpoints_apart(run, store):
+    async def scenario(registry, runner):
+        await registry.create("twin", REACTOR)
+        saved = {"r": set(), "twin": set()}
+        for _ in range(100):
+            for id, record in store.records().items():
+                await registry.find(id).ask(lambda _: "")
+                await registry.find(id).submit([SAMPLE])
+                saved[id].add(record.checkpoint().sequence)
+        assert saved["r"] & saved["twin"] == {0}
+        for sequences in saved.values():
+            assert max(after - before for before, after in pairwise(sorted({*sequences, 100}))) <= 51
+
+    run(scenario)
+
+
+def test_a_deleted_estimator_is_freed_though_collections_are_rare(run):
+    async def scenario(registry, runner):
+        solver = weakref.ref((await runner.estimator())._parts.window_solver)
+        await registry.delete("r")
+        assert solver() is None
+
+    thresholds = gc.get_threshold()
+    gc.set_threshold(YOUNG_OBJECTS)
+    try:
+        run(scenario)
+    finally:
+        gc.set_threshold(*thresholds)
