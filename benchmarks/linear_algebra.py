@@ -24,7 +24,7 @@ from kkt import Solver
 from kkt.derivatives import Derivatives
 from kkt.kernels.tape import summed
 from kkt.linear.newton_system import NewtonSystem
-from kkt.linear.spans import A, C, J, Reduction, reduce
+from kkt.linear.spans import A, C, J, allocate_reduction, reduce
 from kkt.solver import scale_of
 from plant_models import load_model
 
@@ -128,11 +128,11 @@ def compare_boundaries(span: np.ndarray) -> float:
     """Join P ranks' spans by cyclic reduction, or factor their dense Schur complement. Return one join's
     time.
     """
-    size, pair = span.shape[-1], Reduction.allocate(2, span.shape[-1])
+    size, pair = span.shape[-1], allocate_reduction(2, span.shape[-1])
     pair.spans[:2] = span
     print("ranks  cyclic reduction: all joins, longest path  dense Schur complement (ms)")
     for ranks in RANKS:
-        tree = Reduction.allocate(ranks, size)
+        tree = allocate_reduction(ranks, size)
         tree.spans[:ranks] = span
         pivot = np.block([[span[J], np.eye(size)], [np.eye(size), -span[C]]])
         below = np.kron(np.eye(ranks - 1, k=-1), np.kron([[0, 0], [-1, 0]], span[A]))
@@ -151,7 +151,7 @@ def project(column: Column, join: float) -> None:
     problem, start = solved.problem, solved.window.guess.resampled(solved.mesh.starts)
     shared = milliseconds(lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)))
     own = column.cycle_milliseconds() - shared
-    unread = solved.window.settled_stages(solved.mesh.nodes)
+    unread = range(*solved.window.settled_stages(solved.mesh))
     stages, size = len(start), len(problem.entry_mean)
     span, link = (
         3 * size * size * 8,

@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from estimator.intake.samples import TIME
+from estimator.intake.samples import TIME, SampleRows
 from estimator.parts import Parts
 from estimator.phases import Answered, Empty, Outcome, Phase, Prepared, Ready, WithSolution
 from estimator.readout.answer import Answer, LateReading
-from estimator.sensors.health import HEALTH_NAMES
+from estimator.sensors.health import HEALTH_NAMES, SensorHealth
 from estimator.sensors.losses import REJECTED_WEIGHT
 from estimator.settings import Settings
 from estimator.update.active_set import Correction
+from estimator.update.step import Step
 from estimator.window.late import Merged
 from estimator.window.solver import Solved
-from kkt.kernels import Floats, Records
+from kkt.kernels import Floats, Records, Vector, entry, given
 
 _LOST = (
     "The readings keep to one side of their predictions, by far more than the sds allow, so the estimate "
@@ -25,6 +26,7 @@ _LOST = (
 class Answers:
     def __init__(self, parts: Parts, settings: Settings) -> None:
         self._plant = parts.plant
+        self._rows = parts.rows
         self._health = parts.health
         self._sensitivity = parts.sensitivity
         self._error_bars = parts.error_bars
@@ -32,22 +34,21 @@ class Answers:
         self._window_length = settings.horizon * settings.sample_time
         self.last_late_use = -math.inf  # the newest time when a late reading last counted
 
-    def to_sample(self, answered: Answered, node: Correction, how: str, fallback: str | None) -> Answer:
-        """For a new sample, whose readings are judged."""
-        step = answered.step
+    def to_sample(
+        self, answered: Answered, node: Correction | None, how: str, fallback: str | None
+    ) -> Answer:
+        """For a new sample, whose readings are judged. `node` is what a solve has made of the step's."""
         before = answered.before
-        report, is_lost = self._health.judge(
-            answered.readings, step.screened, step.model.values, node.values, node.weights
+        values, sds, report, counts, is_lost = _judged(
+            self._health, self._rows, answered.sample, answered.step, node
         )
         was_in_use = isinstance(before, Prepared) and (
             before.solved.has_reading_in_use(self._horizon) or self._has_late_use(answered.sample)
         )
-        is_in_use = was_in_use or report["weight"].max() > REJECTED_WEIGHT
+        is_in_use = was_in_use or counts
         if is_lost and is_in_use:
             fallback = fallback or _LOST
-        return Answer(
-            answered.sample, node.values, at_least(node.sds, before), report, how, not is_in_use, fallback
-        )
+        return Answer(answered.sample, values, at_least(sds, before), report, how, not is_in_use, fallback)
 
     def to_revision(
         self, outcome: Outcome, node: Correction, report: Records, fallback: str | None
@@ -97,6 +98,20 @@ class Answers:
     def _has_late_use(self, newest: Floats) -> bool:
         """A reading from before the window counts for as long as one that came with it would."""
         return newest.item(TIME) - self.last_late_use <= self._window_length
+
+
+@entry
+def _judged(
+    health: SensorHealth, rows: SampleRows, sample: Vector, step: Step, solved_node: Correction | None
+) -> tuple[Floats, Floats, Records, bool, bool]:
+    """The values, the sds and the report; whether any reading counts; and whether the plant seems lost."""
+    node = step.correction if solved_node is None else given(solved_node)
+    readings = rows.readings_of(sample)
+    report, is_lost = health.judge(readings, step.screened, step.model.values, node.values, node.weights)
+    counts = False
+    for j in range(len(readings)):
+        counts |= node.weights[j] > REJECTED_WEIGHT
+    return node.values, node.sds, report, counts, is_lost
 
 
 def at_least(sds: Floats, phase: Ready) -> Floats:

@@ -83,7 +83,7 @@ def recall(plain: Any, version: int, parts: Parts) -> Memory:
         memory = _memory(arrays)
         counters = arrays["recovery_counters"].astype(int).tolist()
         recovery = RecoveryMemory(arrays["past"], counters, arrays["rivals"], arrays["bends"])
-        records = _records(arrays["sensor_record"], TRACK_RECORD)
+        records = _records(arrays["sensor_record"], TRACK_RECORD).reshape(parts.plant.sensors)
         held = dict(zip(parts.plant.model.sensors, arrays["held"].tolist(), strict=True))
         histories = {name: arrays[f"history of {name}"].tolist() for name in parts.schedule.memory()}
         entries = (
@@ -92,7 +92,7 @@ def recall(plain: Any, version: int, parts: Parts) -> Memory:
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise SettingsError(f"The checkpoint is damaged ({error!r}). Use an earlier one.") from None
     parts.recovery.recall(recovery)
-    parts.health.records = records
+    parts.health.records[:] = records
     parts.reader.held = {name: value for name, value in held.items() if not math.isnan(value)}
     parts.schedule.recall(histories)
     parts.archive.entries = entries

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimator.answers import Answers, how_reached
-from estimator.intake.samples import TIME
+from estimator.intake.samples import TIME, SampleRows
 from estimator.parts import Parts
 from estimator.phases import Answered, Empty, Outcome, Phase, Prepared, Ready, Turn, Unsolvable, WithSolution
 from estimator.sensors.evidence import improbability
@@ -15,7 +15,7 @@ from estimator.window.solver import Solved
 from estimator.window.square_roots import Gaussian
 from estimator.window.undetermined import with_undetermined
 from estimator.window.window import Window
-from kkt.kernels import Floats
+from kkt.kernels import Floats, Vector, entry
 
 _ROUNDING = 1e-10  # of a sample time
 
@@ -64,10 +64,9 @@ class Cycle:
             ahead = sample.item(TIME) - window.samples.item(-1, TIME)
             phase = self._solve_and_predict(window, ahead, phase.fallback)
             how = "solve"
-        answered = Answered(phase, sample, self._rows.records(sample), self._step_for(phase, sample))
-        step = answered.step
+        answered = Answered(phase, sample, self._step_for(phase, sample))
         if self._step_will_do(answered) and not self._always_solves:
-            return Turn(answered, self._answers.to_sample(answered, step.correction, how, phase.fallback))
+            return Turn(answered, self._answers.to_sample(answered, None, how, phase.fallback))
 
         outcome = self._solve_with(answered)
         if isinstance(outcome, Solved):
@@ -83,14 +82,10 @@ class Cycle:
         if self._always_solves or not isinstance(phase, Prepared):
             return None
         if self._is_as_expected(phase, sample, self._schedule.record(sample)):
-            answered = Answered(phase, sample, self._rows.records(sample), self._step_for(phase, sample))
-            step = answered.step
+            answered = Answered(phase, sample, self._step_for(phase, sample))
             if self._step_will_do(answered):
-                return Turn(
-                    answered,
-                    self._answers.to_sample(answered, step.correction, "sensitivity", phase.fallback),
-                )
-        self._schedule.drop_after(phase.solved.window.samples.item(-1, TIME))
+                return Turn(answered, self._answers.to_sample(answered, None, "sensitivity", phase.fallback))
+        self._schedule.drop_after(phase.solved.time)
         return None
 
     def resume(self, window: Window, is_solved: bool, fallback: str | None) -> Prepared | Unsolvable:
@@ -104,8 +99,9 @@ class Cycle:
 
     def _step_will_do(self, answered: Answered) -> bool:
         """Take the sensitivity step. False if it only serves to start a solve."""
-        is_accurate = self._sensitivity.take(answered.step, answered.readings)
-        return is_accurate and not self._parameter_jumps.may_explain(answered.step.screened)
+        jumps = self._parameter_jumps
+        is_accurate = self._sensitivity.take(answered.step, answered.sample)
+        return is_accurate and not (jumps.is_needed and jumps.may_explain(answered.step.screened))
 
     def _solve_with(self, answered: Answered) -> Outcome:
         outcome = self._horizon.solve(self._window_with(answered), self._settings.sample_time)
@@ -127,13 +123,9 @@ class Cycle:
             return Unsolvable(window, window.samples[-1, self._rows.inputs], outcome.fallback)
         if self._archive.is_needed:
             self._archive.note(solved)
-        inputs = solved.window.samples[-1, self._rows.inputs]
-        prediction = self._predictor.predict(solved)
-        last_readings = solved.node_values(-1)[solved.columns.y :]
-        step = self._sensitivity.prepare(
-            prediction, self._schedule.expected(prediction.time, inputs), last_readings
-        )
-        reach = self._recovery.rivals_reach(solved, step.model, step.known[0])
+        prediction, inputs = self._predictor.predict(solved)
+        step, model = self._sensitivity.prepare(prediction, self._schedule.expected(prediction.time, inputs))
+        reach = self._recovery.rivals_reach(solved, model)
         if reach:
             step = self._sensitivity.with_rivals(step, reach.farthest)
         least_sds = with_undetermined(reach.least_sds if reach else None, solved)
@@ -143,7 +135,7 @@ class Cycle:
         """Whether the interval that was solved ahead serves. The inputs were `revised` from that time on."""
         solved = phase.solved
         time = sample.item(TIME)
-        expected = phase.step.prediction.time
+        expected = phase.step.time
         if revised < time or abs(time - expected) <= _ROUNDING * solved.ahead:
             return revised == time
         if not self._schedule.may_stretch(expected, time):
@@ -155,32 +147,35 @@ class Cycle:
         time = sample.item(TIME)
         inputs_hold = self._rows.hold_inputs(sample, phase.inputs)
         if isinstance(phase, Prepared) and not sample.item(self._rows.is_unusual):
-            if inputs_hold and time == phase.step.prediction.time:
+            if inputs_hold and time == phase.step.time:
                 return phase.step
-            return self._sensitivity.adjust(phase.step, time, sample[self._rows.inputs])
+            return self._sensitivity.adjust(phase.step, sample, inputs_hold)
 
         plant = self._plant
         if isinstance(phase, Prepared):
-            prediction = phase.step.prediction.delayed(time)
-            return self._sensitivity.prepare_for(sample, prediction, phase.step.model.values[-plant.ny :])
+            return self._sensitivity.prepare_for(sample, phase.step.prediction.delayed(time))
         if isinstance(phase, Empty):
             prior = phase.leap.prior if phase.leap else Gaussian(plant.initial_point, plant.initial_root)
-            return self._sensitivity.prepare_for(sample, Prediction.at_rest(time, *prior), np.zeros(plant.ny))
+            return self._sensitivity.prepare_for(sample, Prediction.at_rest(time, *prior, np.zeros(plant.ny)))
         intervals = (time - phase.window.samples[-1, TIME]) / self._settings.sample_time
         held = self._horizon.held(phase.window, intervals)
-        prediction = Prediction.at_rest(time, held.mean[: -plant.ny], held.root)
-        return self._sensitivity.prepare_for(sample, prediction, held.mean[-plant.ny :])
+        prediction = Prediction.at_rest(time, held.mean[: -plant.ny], held.root, held.mean[-plant.ny :])
+        return self._sensitivity.prepare_for(sample, prediction)
 
     def _window_with(self, answered: Answered) -> Window:
         """The next window to solve. The on-line answer is its start for the new sample."""
         sample = answered.sample
-        step = answered.step
-        sample[self._rows.improbability] = improbability(step.screened)
-        prediction = Gaussian(step.model.values, step.prediction.root)
-        newcomer = Newcomer(sample, prediction, step.correction.values, step.correction.multipliers)
+        newcomer = _newcomer(self._rows, sample, answered.step)
         before = answered.before
         if isinstance(before, Prepared):
             return self._horizon.shift(before.solved, newcomer)
         if isinstance(before, Empty):
             return self._horizon.open(newcomer, before.leap.origin if before.leap else sample.item(TIME))
         return self._horizon.open(newcomer, before.window.origin)
+
+
+@entry
+def _newcomer(rows: SampleRows, sample: Vector, step: Step) -> Newcomer:
+    sample[rows.improbability] = improbability(step.screened)
+    prediction = Gaussian(step.model.values, step.prediction.root)
+    return Newcomer(sample, prediction, step.correction.values, step.correction.multipliers)

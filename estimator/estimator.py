@@ -1,6 +1,5 @@
 """The public face of the package."""
 
-import functools
 import reprlib
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -371,8 +370,6 @@ class Estimator:
                 "max, keep sample_time, or make a new estimator."
             )
         settings = fit_to_limits(plant, settings)
-        if self.model is not _rehearsal_model():
-            _rehearse()
         self._parts = parts = Parts(plant, settings, self._workers, epochs)
         self.settings = settings
         self._overrides = overrides
@@ -418,21 +415,3 @@ class Estimator:
         names = self._names
         groups = names.states, names.parameters, names.algebraics, names.sensors, self.model.inputs
         return [list(group) for group in groups]
-
-
-@functools.cache
-def _rehearsal_model() -> Model:
-    model = Model("rehearsal")
-    level = model.state("level", 1.0, process_sd=0.1, min=0.0)
-    model.derivative(level, -level)
-    model.sensor("level", level, sd=0.1)
-    return model
-
-
-@functools.cache
-def _rehearse() -> None:
-    """Run every kernel once, so that no real sample waits for one to be compiled or loaded."""
-    estimator = Estimator(_rehearsal_model(), sample_time=1.0)
-    for time in (0.0, 1.01, 2.0):
-        estimator.update(time, {"level": 0.0})
-    estimator.update(1.5, {"level": 0.0})

@@ -93,7 +93,7 @@ class Parts:
             self.transcription, rows, schedule, solver, self.recovery, self.archive, settings
         )
         self.late = LateSamples(plant, rows, schedule, self.horizon, solver, health, losses)
-        self.predictor = Predictor(self.transcription)
+        self.predictor = Predictor(self.transcription, rows)
         self.sensitivity = SensitivityUpdate(plant, rows, schedule, instant, health, losses)
 
         self.error_bars = ErrorBars(plant, instant, schedule)

@@ -16,7 +16,7 @@ from estimator.window.solved import SolvedWindow
 from estimator.window.solver import Solved
 from estimator.window.square_roots import Gaussian
 from estimator.window.window import Window
-from kkt.kernels import Floats, Records
+from kkt.kernels import Floats
 
 
 class Leap(NamedTuple):
@@ -60,7 +60,6 @@ class Answered(NamedTuple):
 
     before: Ready
     sample: Floats
-    readings: Records  # a view of the sample's
     step: Step
 
 
@@ -72,7 +71,7 @@ WithSolution = Prepared | Solved
 def samples_in(phase: Ready | Outcome) -> int:
     if isinstance(phase, Empty):
         return 0
-    return len((phase.solved.window if isinstance(phase, WithSolution) else phase.window).samples)
+    return phase.solved.length if isinstance(phase, WithSolution) else len(phase.window.samples)
 
 
 class Turn(NamedTuple):

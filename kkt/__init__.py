@@ -8,12 +8,13 @@ from kkt.parametric import ParametricStep, Step
 from kkt.pool.pool import Pool
 from kkt.pool.pool_solver import PoolSolver
 from kkt.pool.wire import parse_address
-from kkt.problem import Defect, Problem, Solution, SolveError, Stage, Term
+from kkt.problem import Defect, Layout, Problem, Solution, SolveError, Stage, Term
 from kkt.solver import BY_IPOPT, Solver, Strategy
 
 __all__ = [
     "BY_IPOPT",
     "Defect",
+    "Layout",
     "ParametricStep",
     "Pool",
     "PoolSolver",

@@ -5,8 +5,9 @@ The slack is carried beside its variable, since at an active bound it can be bel
 
 import numpy as np
 
-from kkt.derivatives import Structure
-from kkt.kernels.compiled import Flags, Floats, kernel
+from kkt.derivatives import Pattern
+from kkt.kernels.arrays import Flags, Floats
+from kkt.kernels.compiled import kernel
 from kkt.problem import Layout
 
 _RELAXATION = 1e-10  # of the scale, so that a variable that is fixed on its bound still has an interior
@@ -16,14 +17,13 @@ _WEAKLY_ACTIVE = 3e-5  # of the scale: the final barrier's slack where the multi
 
 @kernel
 def move_inside(
-    structure: Structure, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats
+    layout: Layout, bounded: Flags, scale: Floats, mu: float, margin: float, iterate: Floats
 ) -> None:
     """Put every variable `margin` times its scale inside its bounds, and give new bounds a multiplier.
 
     With free variables a slack is also widened to what its multiplier implies. The barrier would otherwise
     swamp their own curvature.
     """
-    layout = structure.contents.layout
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             if bounded[k] or layout.bound_always[b]:
@@ -52,12 +52,27 @@ def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
 
 
 @kernel
+def realign_slacks(layout: Layout, bounded: Flags, scale: Floats, point: Floats) -> None:
+    """The rounding of one wild step would part a slack from its variable for good, and so lift the bound."""
+    for k in range(len(point)):
+        for b, i in enumerate(layout.bound_variables):
+            if bounded[k] or layout.bound_always[b]:
+                true = _slack(layout, b, point[k, i], scale[i])
+                if true < -_RELAXATION * scale[i]:
+                    room = _WEAKLY_ACTIVE * min(scale[i], layout.bound_ranges[b])
+                    point[k, i] = layout.bound_signs[b] * (layout.bound_limits[b] + room)
+        for b, i in enumerate(layout.bound_variables):
+            if bounded[k] or layout.bound_always[b]:
+                true = _slack(layout, b, point[k, i], scale[i])
+                if abs(true - point[k, layout.slacks + b]) > _RELAXATION * max(scale[i], abs(point[k, i])):
+                    point[k, layout.slacks + b] = max(true, 1e-16 * scale[i])
+
+
+@kernel
 def add_barrier_hessian(
-    structure: Structure, iterate: Floats, barrier_hessian: Floats, values: Floats
+    layout: Layout, pattern: Pattern, iterate: Floats, barrier_hessian: Floats, values: Floats
 ) -> None:
     """Add z / s to the Hessian, and keep it for the steps that use this factor."""
-    layout = structure.contents.layout
-    pattern = structure.contents.pattern
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             barrier_hessian[k, b] = iterate[k, layout.bound_duals + b] / iterate[k, layout.slacks + b]
@@ -104,9 +119,8 @@ def complete_step(
 
 
 @kernel
-def change_active_set(structure: Structure, bounded: Flags, scale: Floats, mu: float, trial: Floats) -> None:
+def change_active_set(layout: Layout, bounded: Flags, scale: Floats, mu: float, trial: Floats) -> None:
     """Mend a trial point after a whole step: hold each bound that it crossed, and free each that pulls."""
-    layout = structure.contents.layout
     for k in range(len(trial)):
         for b, i in enumerate(layout.bound_variables):
             if not (bounded[k] or layout.bound_always[b]):

@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from kkt.kernels.compiled import Flags, Floats, Indices
+from kkt.kernels.arrays import Flags, Floats, Indices
 from kkt.links import link_sources
 from kkt.problem import Problem, Stage
 

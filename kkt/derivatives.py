@@ -5,9 +5,9 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from kkt.kernels.compiled import Indices, kernel
-from kkt.kernels.handle import Handle
-from kkt.kernels.tape import CompiledTape, Program, Tape, record_tape
+from kkt.kernels.arrays import Places
+from kkt.kernels.compiled import kernel
+from kkt.kernels.tape import Program, Tape, record_tape
 from kkt.problem import Layout, Stage, Term
 
 
@@ -17,24 +17,17 @@ class Pattern(NamedTuple):
     The Hessian is stored as U, where H = U + U'. Entries are sorted by row.
     """
 
-    equations: Indices
-    variables: Indices
-    hessian_rows: Indices
-    hessian_columns: Indices
-    diagonal: Indices  # where the values hold U[i, i], for linking, free and bounded variables
-
-
-class _Structure(NamedTuple):
-    layout: Layout
-    pattern: Pattern
-
-
-Structure = Handle[_Structure]
+    equations: Places
+    variables: Places
+    hessian_rows: Places
+    hessian_columns: Places
+    diagonal: Places  # where the values hold U[i, i], for linking, free and bounded variables
 
 
 @kernel
-def structure_of(layout: Layout, pattern: Pattern) -> Structure:
-    return Handle(_Structure(layout, pattern))
+def equation_of(pattern: Pattern, entry: int) -> int:
+    """Of one of the Jacobian's entries, as a signed number."""
+    return np.intp(pattern.equations[entry])  # type: ignore[return-value]
 
 
 class Derivatives(NamedTuple):
@@ -74,7 +67,7 @@ class Derivatives(NamedTuple):
     def programs(self) -> list[list[Program]] | None:
         """The kinds of tape as plain arrays, or None unless all are compiled."""
         kinds = self.residual_tapes, self.matrix_tapes, self.defect_tapes
-        found = [[tape.program for tape in tapes if isinstance(tape, CompiledTape)] for tapes in kinds]
+        found = [[tape.program for tape in tapes if tape.program] for tapes in kinds]
         return found if list(map(len, found)) == list(map(len, kinds)) else None
 
     @property

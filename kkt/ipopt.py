@@ -7,7 +7,7 @@ import casadi
 import numpy as np
 
 from kkt.copies import Copies, find_copies
-from kkt.kernels.compiled import Floats, Indices
+from kkt.kernels.arrays import Floats, Indices
 from kkt.links import link_sources
 from kkt.problem import Problem, SolveError, Stage
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from kkt.kernels.compiled import Floats, kernel
+from kkt.kernels.arrays import Floats, Matrix, Vector
+from kkt.kernels.compiled import kernel
+from kkt.kernels.entries import entry
 from kkt.problem import Problem
 
 
@@ -15,16 +17,22 @@ def link_sources(problem: Problem, stages: int | slice, exits: Floats) -> Floats
 
 
 @kernel
-def add_link_covariance(problem: Problem, stage: int, total: Floats) -> None:
+def is_restarted(problem: Problem, stage: int, variable: int) -> bool:
+    return len(problem.link_restarts) > 0 and not np.isnan(problem.link_restarts[stage, variable])
+
+
+@entry
+def add_link_covariance(problem: Problem, stage: int, total: Matrix) -> None:
     correlation = problem.link_correlations[min(stage, len(problem.link_correlations) - 1)]
-    sds = np.sqrt(problem.link_variances[stage])
-    for i in range(len(sds)):
-        for j in range(len(sds)):
-            total[i, j] += sds[i] * correlation[i, j] * sds[j]
+    variances = problem.link_variances[stage]
+    for i in range(len(variances)):
+        for j in range(len(variances)):
+            if correlation[i, j]:
+                total[i, j] += correlation[i, j] * (np.sqrt(variances[i]) * np.sqrt(variances[j]))
 
 
-@kernel
-def link_disturbance(problem: Problem, stage: int, multipliers: Floats, disturbance: Floats) -> None:
+@entry
+def link_disturbance(problem: Problem, stage: int, multipliers: Vector, disturbance: Vector) -> None:
     """Fill in w for the link after `stage`. Stage -1 stands for the entry."""
     size = len(disturbance)
     if stage < 0:

@@ -1,34 +1,77 @@
 """Kernels that measure an iterate or a step, and move along one."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from kkt.backend import TINY_STEP
 from kkt.barrier import add_barrier, complete_step
-from kkt.derivatives import Pattern, Structure
-from kkt.kernels.compiled import Flags, Floats, kernel
-from kkt.links import link_disturbance
+from kkt.derivatives import Pattern
+from kkt.kernels.arrays import Flags, Floats
+from kkt.kernels.compiled import kernel
+from kkt.links import is_restarted, link_disturbance
 from kkt.problem import Layout, Problem
+
+_TINY_STEP = 1e-5
+
+
+class Merit(NamedTuple):
+    objective: float  # with the barrier
+    violation: float  # the scaled 1-norm of the equations and links
+
+
+class Direction(NamedTuple):
+    slope: float  # of the objective along the step
+    decrement: float  # sum |residual * step|: for a likelihood, the step's square in standard deviations
+    largest_move: float  # of a variable, over its scale
+    backward_error: float  # of the equations; only measured for a tiny step
+    complementarity: float
+    primal_limit: float  # the longest step that keeps the slacks positive, at most 1
+    dual_limit: float
+    overtime: float  # seconds past the solve's deadline, on which all ranks agree
+
+
+@kernel
+def is_unblocked(step: Direction) -> bool:
+    """Whether the whole step keeps every slack and every bound's multiplier positive."""
+    return step.primal_limit == 1 and step.dual_limit == 1
+
+
+@kernel
+def size_of(step: Direction) -> float:
+    move = step.largest_move
+    return max(move, step.backward_error) if move < _TINY_STEP else move
+
+
+@kernel
+def first_undefined(table: Floats, first: int, stop: int) -> int:
+    """Among these columns, counted from the first, that of the first entry that is not finite; or -1."""
+    for k in range(len(table)):
+        for i in range(first, stop):
+            if not math.isfinite(table[k, i]):
+                return i - first
+    return -1
 
 
 @kernel
 def measure_point(
-    structure: Structure,
+    layout: Layout,
     problem: Problem,
     scale: Floats,
     weights: Floats,
     barrier: float,
     point: Floats,
     residuals: Floats,
-) -> tuple[float, float]:
-    """Add the links and the barrier to the stages' residuals. Return the objective and the violation."""
-    layout = structure.contents.layout
+) -> Merit:
+    """Add the links and the barrier to the stages' residuals."""
     cost, violation = _add_links(layout, problem, scale, weights, point, residuals)
-    return cost + add_barrier(layout, problem.bounded, barrier, point, residuals), violation
+    return Merit(cost + add_barrier(layout, problem.bounded, barrier, point, residuals), violation)
 
 
 @kernel
 def measure_direction(
-    structure: Structure,
+    layout: Layout,
+    pattern: Pattern,
     bounded: Flags,
     scale: Floats,
     barrier_hessian: Floats,
@@ -37,20 +80,18 @@ def measure_direction(
     iterate: Floats,
     residuals: Floats,
     step: Floats,
-) -> tuple[float, float, float, float, float, float, float]:
-    """Complete the step for the bounds. Return its measures, in the order of `Direction`."""
-    layout = structure.contents.layout
-    pattern = structure.contents.pattern
+    overtime: float,
+) -> Direction:
+    """Complete the step for the bounds, and measure it."""
     primal, dual, complementarity = complete_step(layout, bounded, barrier, barrier_hessian, iterate, step)
     slope, decrement, size = _measure_step(layout, scale, iterate, residuals, step)
-    error = _backward_error(layout, pattern, values, scale, iterate, residuals) if size < TINY_STEP else 0.0
-    return slope, decrement, size, error, complementarity, primal, dual
+    error = _backward_error(layout, pattern, values, scale, iterate, residuals) if size < _TINY_STEP else 0.0
+    return Direction(slope, decrement, size, error, complementarity, primal, dual, overtime)
 
 
 @kernel
-def weigh_equations(structure: Structure, values: Floats, scale: Floats, weights: Floats) -> None:
+def weigh_equations(pattern: Pattern, values: Floats, scale: Floats, weights: Floats) -> None:
     """Scale each equation by its largest term."""
-    pattern = structure.contents.pattern
     for k in range(len(values)):
         for i in range(weights.shape[1]):
             weights[k, i] = 1e-300
@@ -73,7 +114,7 @@ def _add_links(
             multiplier = point[k, layout.link_duals + i]
             if k == 0:
                 source = problem.entry_mean[i]
-            elif len(problem.link_restarts) and not np.isnan(problem.link_restarts[k - 1, i]):
+            elif is_restarted(problem, k - 1, i):
                 source = problem.link_restarts[k - 1, i]
             else:
                 source = point[k - 1, layout.exit[i]]
@@ -122,10 +163,7 @@ def _backward_error(
 
 
 @kernel
-def move(
-    structure: Structure, iterate: Floats, step: Floats, primal: float, dual: float, trial: Floats
-) -> None:
-    layout = structure.contents.layout
+def move(layout: Layout, iterate: Floats, step: Floats, primal: float, dual: float, trial: Floats) -> None:
     for k in range(len(step)):
         for i in range(step.shape[1]):
             length = dual if layout.bound_duals <= i < layout.slacks else primal

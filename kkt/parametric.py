@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt.derivatives import Structure
-from kkt.kernels.compiled import Flags, Floats, Indices, kernel
+from kkt.backend import Backend
+from kkt.kernels.arrays import Flags, Floats, Indices, Integers, Matrix, Vector
+from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import cholesky
-from kkt.kernels.handle import Handle
-from kkt.linear.condensation import Condensed
+from kkt.kernels.entries import entry, long_entry
+from kkt.kernels.structs import Struct
 from kkt.linear.riccati import Riccati, add_gradient, allocate, factor, follow
 from kkt.problem import Layout, SolveError
 
@@ -37,40 +38,37 @@ class Step(NamedTuple):
 
 
 class _Bounds(NamedTuple):
-    rows: Indices  # among the reported variables
-    signs: Floats
-    scales: Floats
-    slacks: Floats  # [stage, bound], as is the next
-    multipliers: Floats
+    rows: Integers  # among the reported variables
+    signs: Vector
+    scales: Vector
+    slacks: Matrix  # [stage, bound], as is the next
+    multipliers: Matrix
 
 
 class _Working(NamedTuple):
     """The bounds that have been active. Those of the solution come first."""
 
-    bounds: Indices
-    normals: Floats  # r, of unit length
-    lengths: Floats
-    gram: Floats
+    bounds: Integers
+    normals: Matrix  # r, of unit length
+    lengths: Vector
+    gram: Matrix
 
 
-class _Model(NamedTuple):
-    structure: Structure
-    iterate: Floats
+class _Model(Struct):
+    layout: Layout
+    iterate: Matrix
     riccati: Riccati
     bounds: _Bounds
     working: _Working
     active: int  # how many the solution has
-    gradient: Floats  # in w, of the objective less the active bounds' part
+    gradient: Vector  # in w, of the objective less the active bounds' part
 
 
 class ParametricStep:
-    def __init__(
-        self, structure: Structure, condensed: Condensed, gradients: Floats, iterate: Floats, scale: Floats
-    ) -> None:
+    def __init__(self, backend: Backend, scale: Floats) -> None:
         """The stages are condensed at the iterate, with no barrier. Raises SolveError if it is no minimum."""
-        self._iterate = iterate
         # The place of each variable in a step.
-        self._model, self.places, is_convex = _model_of(structure, *condensed[:2], gradients, iterate, scale)
+        self._model, self.places, is_convex = _model_of(backend, scale)
         if not is_convex:
             raise SolveError("the solution is not a minimum")
 
@@ -83,29 +81,27 @@ class ParametricStep:
 
     def largest_after(self, step: Step, variables: Indices) -> float:
         """In size, of these reported variables over all stages."""
-        return _largest(self._iterate, step.reported, variables, self.places)
+        return _largest(self._model, step.reported, variables, self.places)
 
     def iterate_after(self, step: Step) -> Floats:
         """Variables that are not reported stay as they were."""
         return _iterate_after(self._model, *step)
 
 
-@kernel
-def _model_of(
-    structure: Structure,
-    hessians: Floats,
-    sensitivities: Floats,
-    gradients: Floats,
-    iterate: Floats,
-    scale: Floats,
-) -> tuple[Handle[_Model], Indices, bool]:
-    layout = structure.contents.layout
+@long_entry
+def _model_of(backend: Backend, scale: Vector) -> tuple[_Model, Indices, bool]:
+    layout = backend.layout
+    iterate = backend.iterate
+    hessians, sensitivities, _ = backend.system.condensed
+    gradients = backend.reduced_gradients()
     places = np.zeros(layout.duals, np.intp)
     for place in range(layout.free, len(layout.reported)):
         places[layout.reported[place]] = place
     bounds, is_active = _bounds_at(layout, iterate, scale, places)
     riccati = allocate(sensitivities, layout.free)
-    least = _LEAST_CURVATURE / scale[layout.free : layout.interior] ** 2
+    least = np.empty(layout.interior - layout.free)
+    for i in range(len(least)):
+        least[i] = _LEAST_CURVATURE / scale[layout.free + i] ** 2
     is_convex = False
     for stiffness in _STIFFNESSES:
         is_convex = is_convex or _factor_with(riccati, hessians, least, bounds, is_active, stiffness)
@@ -124,7 +120,7 @@ def _model_of(
             for j in range(size):
                 gradient[j] -= pull * working.normals[active, j]
             active += 1
-    return Handle(_Model(structure, iterate, riccati, bounds, working, active, gradient)), places, is_convex
+    return _Model(layout, iterate, riccati, bounds, working, active, gradient), places, is_convex
 
 
 @kernel
@@ -145,10 +141,10 @@ def _bounds_at(layout: Layout, iterate: Floats, scale: Floats, places: Indices) 
     return bounds, is_active
 
 
-@kernel
-def _iterate_after(model: Handle[_Model], steps: Floats, bounds: Indices, multipliers: Floats) -> Floats:
-    layout = model.contents.structure.contents.layout
-    iterate = model.contents.iterate.copy()
+@entry
+def _iterate_after(model: _Model, steps: Matrix, bounds: Integers, multipliers: Vector) -> Floats:
+    layout = model.layout
+    iterate = model.iterate.copy()
     for k in range(len(iterate)):
         for place in range(layout.free, len(layout.reported)):
             iterate[k, layout.reported[place]] += steps[k, place]
@@ -196,12 +192,12 @@ def _admit(riccati: Riccati, bounds: _Bounds, bound: int, working: _Working, pla
     return True
 
 
-@kernel
-def _solve(model: Handle[_Model], shifts: Floats) -> tuple[Floats, Indices, Floats, bool]:
-    riccati = model.contents.riccati
-    bounds = model.contents.bounds
-    working = model.contents.working
-    used = model.contents.active
+@long_entry
+def _solve(model: _Model, shifts: Matrix) -> tuple[Floats, Indices, Floats, bool]:
+    riccati = model.riccati
+    bounds = model.bounds
+    working = model.working
+    used = model.active
     room = len(working.bounds)
     floors = np.zeros(room)
     for i in range(used):
@@ -239,16 +235,18 @@ def _solve(model: Handle[_Model], shifts: Floats) -> tuple[Floats, Indices, Floa
             break
         used += is_new
         is_active[place] = True
-    multipliers = (changes[:used] - floors[:used]) / working.lengths[:used]
+    multipliers = np.empty(used)
+    for i in range(used):
+        multipliers[i] = (changes[i] - floors[i]) / working.lengths[i]
     return steps, working.bounds[:used].copy(), multipliers, holds and np.isfinite(steps.sum())
 
 
 @kernel
-def _unbounded_minimum(model: Handle[_Model], shifts: Floats) -> Floats:
+def _unbounded_minimum(model: _Model, shifts: Floats) -> Floats:
     """A shift within the chain adds to the slope of the cost to go from there."""
-    riccati = model.contents.riccati
+    riccati = model.riccati
     count, free, linking = riccati.couplings.shape
-    gradient = model.contents.gradient.copy()
+    gradient = model.gradient.copy()
     slopes = np.zeros((count, linking + free))
     last = -1
     for k in range(count - 1):
@@ -259,7 +257,9 @@ def _unbounded_minimum(model: Handle[_Model], shifts: Floats) -> Floats:
                 for j in range(linking + free):
                     slopes[k, j] += slope * riccati.sensitivities[k, row, j]
     add_gradient(riccati, last, slopes[: last + 1], gradient)
-    return -gradient
+    for j in range(len(gradient)):
+        gradient[j] = -gradient[j]
+    return gradient
 
 
 @kernel
@@ -273,7 +273,9 @@ def _settle(gram: Floats, slacks: Floats, floors: Floats, is_active: Flags, chan
                 root[i, j] = gram[active[i], active[j]] + _DEPENDENCE * (i == j)
         if not cholesky(root):
             return False
-        direction = -slacks[active]
+        direction = np.empty(len(active))
+        for i, bound in enumerate(active):
+            direction[i] = -slacks[bound]
         _divide_by_square(root, direction)
         share = 1.0
         released = -1
@@ -320,8 +322,9 @@ def _most_crossed(bounds: _Bounds, steps: Floats) -> tuple[int, float]:
     return worst, largest
 
 
-@kernel
-def _largest(iterate: Floats, steps: Floats, variables: Indices, places: Indices) -> float:
+@entry
+def _largest(model: _Model, steps: Matrix, variables: Integers, places: Integers) -> float:
+    iterate = model.iterate
     largest = 0.0
     for k in range(len(iterate)):
         for variable in variables:

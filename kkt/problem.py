@@ -19,7 +19,8 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from kkt.kernels.compiled import Flags, Floats, Indices
+from kkt.kernels.arrays import Flags, Floats, Indices, Mask, Matrices, Matrix, Places, PlaceTable, Vector
+from kkt.kernels.structs import Struct
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +53,14 @@ class Layout(NamedTuple):
     bound_duals: int
     slacks: int
     end: int
-    exit: Indices
-    reported: Indices  # with `exit` first
-    forced: Indices  # as in `Defect`
-    bound_variables: Indices
-    bound_signs: Floats
-    bound_limits: Floats
-    bound_ranges: Floats
-    bound_always: Flags
+    exit: Places
+    reported: Places  # with `exit` first
+    forced: PlaceTable  # as in `Defect`
+    bound_variables: Places
+    bound_signs: Vector
+    bound_limits: Vector
+    bound_ranges: Vector
+    bound_always: Mask
 
 
 class Defect(NamedTuple):
@@ -110,16 +111,19 @@ class Stage:
         )
 
 
-class Problem(NamedTuple):
+NO_RESTARTS = np.empty((0, 0))
+
+
+class Problem(Struct):
     """The numbers of one chain. The first three have a row per stage."""
 
-    data: Floats
-    bounded: Flags
-    link_variances: Floats  # of the link that follows the stage; the solver leaves the last to the caller
-    entry_mean: Floats
-    entry_covariance: Floats
-    link_correlations: Floats  # among the disturbances of each link, or one matrix for all links
-    link_restarts: Floats = np.empty((0, 0))  # as `link_variances`, with NaN for none; or no rows at all
+    data: Matrix
+    bounded: Mask
+    link_variances: Matrix  # of the link that follows the stage; the solver leaves the last to the caller
+    entry_mean: Vector
+    entry_covariance: Matrix
+    link_correlations: Matrices  # among the disturbances of each link, or one matrix for all links
+    link_restarts: Matrix = NO_RESTARTS  # as `link_variances`, with NaN for none; or no rows at all
 
     def of_stages(self, run: slice) -> "Problem":
         """With the same entry."""
@@ -133,11 +137,11 @@ class Problem(NamedTuple):
         )
 
 
-class Solution(NamedTuple):
-    iterate: Floats  # a row per stage, as in `Layout`
-    sensitivities: Floats  # d (exit, reported) / d (linking, free) for each stage; 0 for a restarted exit
-    last_sensitivities: Floats  # of all the last stage's variables
-    exit_errors: Floats  # each stage's, from its `Defect`
+class Solution(Struct):
+    iterate: Matrix  # a row per stage, as in `Layout`
+    sensitivities: Matrices  # d (exit, reported) / d (linking, free) for each stage; 0 for a restarted exit
+    last_sensitivities: Matrix  # of all the last stage's variables
+    exit_errors: Matrix  # each stage's, from its `Defect`
     objective: float
     iterations: int
     is_stationary: bool  # If not, it lies on a kink, and its multipliers mean nothing.

@@ -1,19 +1,22 @@
 """Solve staged NLPs of one structure, and hold the last one's factor."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from kkt.backend import Backend
 from kkt.derivatives import Derivatives
 from kkt.interior_point.convergence import FINAL_BARRIER
 from kkt.interior_point.inertia import correct_inertia
 from kkt.interior_point.iteration import Minimum, minimise
 from kkt.ipopt import solve_with_ipopt
-from kkt.kernels.compiled import Floats, Indices, kernel
+from kkt.kernels.arrays import Floats, Indices, Matrix, Vector
 from kkt.kernels.dense import use_one_blas_thread
+from kkt.kernels.entries import compile_entries, entry, long_entry
+from kkt.kernels.fields import raise_from_callback
 from kkt.parametric import ParametricStep
 from kkt.problem import Problem, Solution, Stage
-from kkt.serial_backend import SerialBackend
 
 Strategy = Literal["quick", "warm", "nearby", "cold", "ipopt", "warm_ipopt", "linearise"]
 BY_IPOPT = "ipopt", "warm_ipopt"
@@ -47,12 +50,14 @@ class Solver:
 
     def __init__(self, stage: Stage, seconds: float, derivatives: Derivatives | None = None) -> None:
         """`seconds` limits each solve."""
+        compile_entries()
         use_one_blas_thread()
         self._stage = stage
         self.nominal = stage.nominal  # which a caller that learns the variables' sizes may replace
         self.seconds = seconds
         self._derivatives = derivatives or Derivatives.of(stage)
-        self._backend = SerialBackend(stage.layout, self._derivatives)
+        self._backend = Backend(stage.layout, self._derivatives)
+        self._system = self._backend.system
 
     def solve(
         self, problem: Problem, start: Floats, strategy: Strategy = "warm", unread: range = range(0)
@@ -61,9 +66,9 @@ class Solver:
 
         The caller will not look at the sensitivities of the `unread` stages, so a pool need not send them.
         """
-        scale = scale_of(self.nominal, start)
         if strategy not in BY_IPOPT:
-            return solve_on(self._backend, problem, start, scale, strategy, self.seconds)
+            return solve_on(self._backend, problem, start, self.nominal, strategy, self.seconds)
+        scale = scale_of(self.nominal, start)
         found, iterations = solve_with_ipopt(
             self._stage, problem, start, scale, self.seconds, strategy == "warm_ipopt"
         )
@@ -83,14 +88,11 @@ class Solver:
 
         Row i holds that function's covariance with the chain's exit, and then with each of the functions.
         """
-        return self._backend.system.covariances(stages, gradients).T.copy()
+        return self._system.covariances(stages, gradients)
 
     def linearised(self, problem: Problem, solution: Solution) -> ParametricStep:
         """How the last solution follows its entry. Raises SolveError."""
-        scale = scale_of(self.nominal, solution.iterate)
-        condensed = self._backend.system.condensed
-        gradients = self._backend.reduced_gradients()
-        return ParametricStep(self._backend.structure, condensed, gradients, solution.iterate, scale)
+        return ParametricStep(self._backend, scale_of(self.nominal, solution.iterate))
 
     def in_process(self) -> "Solver":
         """Another solver of the same stages, for small chains."""
@@ -101,36 +103,65 @@ class Solver:
 
 
 def solve_on(
-    backend: SerialBackend, problem: Problem, start: Floats, scale: Floats, strategy: Strategy, seconds: float
+    backend: Backend, problem: Problem, start: Floats, nominal: Floats, strategy: Strategy, seconds: float
 ) -> Solution:
-    """IPOPT's start is a solution already, and is only linearised."""
-    rules = _STARTS[strategy]
-    backend.load(problem, start, scale, rules.barrier, rules.margin)
-    minimum = (
-        minimise(backend, rules.barrier, rules.most_iterations, seconds) if rules.most_iterations else None
-    )
-    # This gives the sensitivities, and is also what `hold_on` will factor. So it has no barrier.
+    """Raises SolveError."""
+    solution = _solve(backend, problem, start, nominal, *_STARTS[strategy], seconds)
+    raise_from_callback()
+    if solution is None:
+        raise backend.fault.as_error(seconds, backend.iterations)
+    return solution
+
+
+def hold_on(backend: Backend, first: int, entry_covariance: Floats) -> Floats:
+    """Finish the factor whose stages `solve_on` has left condensed. Raises SolveError."""
+    exit_covariance = _hold(backend, first, entry_covariance)
+    raise_from_callback()
+    if exit_covariance is None:
+        raise backend.fault.as_error(math.inf, 0)
+    return exit_covariance
+
+
+@long_entry
+def _solve(
+    backend: Backend,
+    problem: Problem,
+    start: Matrix,
+    nominal: Vector,
+    barrier: float,
+    margin: float,
+    most_iterations: int,
+    seconds: float,
+) -> Solution | None:
+    backend.load(problem, start, scale_of(nominal, start), barrier, margin, seconds)
+    # With no barrier, the start is IPOPT's solution, and is only linearised.
+    minimum = minimise(backend, barrier, most_iterations) if most_iterations else Minimum(0.0, barrier == 0)
+    # This gives the sensitivities, and is also what `_hold` will factor. So it has no barrier.
     backend.condense(exact=True, regularisation=0.0, bounds=False)
-    minimum = minimum or Minimum(backend.evaluate(rules.barrier).objective, 0, strategy in BY_IPOPT)
+    objective = minimum.objective if most_iterations else backend.evaluate(barrier).objective
+    if backend.has_failed():
+        return None
     condensed = backend.system.condensed
     return Solution(
         backend.iterate,
         condensed.sensitivities,
         condensed.last_sensitivities,
         backend.exit_errors(),
-        *minimum,
+        objective,
+        backend.iterations,
+        minimum.is_stationary,
     )
 
 
-def hold_on(backend: SerialBackend, first: int, entry_covariance: Floats) -> Floats:
-    """Finish the factor whose stages `solve_on` has left condensed."""
+@long_entry
+def _hold(backend: Backend, first: int, entry_covariance: Matrix) -> Floats | None:
     backend.enter(first, entry_covariance)
     correct_inertia(backend, bounds=False)
-    return backend.system.exit_covariance()
+    return None if backend.has_failed() else backend.system.exit_covariance()
 
 
-@kernel
-def scale_of(nominal: Floats, start: Floats) -> Floats:
+@entry
+def scale_of(nominal: Vector, start: Matrix) -> Floats:
     scale = np.empty(len(nominal))
     for i in range(len(scale)):
         scale[i] = nominal[i]

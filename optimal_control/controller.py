@@ -17,7 +17,6 @@ from optimal_control.feedback.cycle import Cycle, Outcome, Prepared, Unprepared
 from optimal_control.feedback.decision import Decision
 from optimal_control.feedback.moves import Moves
 from optimal_control.feedback.observation import Observation, Observer
-from optimal_control.feedback.rehearsal import rehearse
 from optimal_control.feedback.safety import Safety
 from optimal_control.feedback.situations import Situations, Turn
 from optimal_control.formulating.formulation import Formulation
@@ -63,7 +62,6 @@ class Controller:
         self.targets = {name: aim.target.value for name, aim in self._formulation.goal.targets.items()}
         self._memory = Memory(None, None, History.constant(self._formulation.steered.default_inputs))
         self._ahead: Prepared | Unprepared | None = None
-        rehearse()
 
     @property
     def interval(self) -> float:

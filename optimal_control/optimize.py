@@ -9,7 +9,6 @@ from estimator.workers import Pool, Workers
 from kkt import SolveError
 from kkt.kernels import Floats
 from optimal_control.errors import PlanError
-from optimal_control.feedback.rehearsal import rehearse
 from optimal_control.formulating.setting_up import check_is_model, formulate
 from optimal_control.planning.accuracy import Accuracy
 from optimal_control.planning.conflicts import Conflicts
@@ -52,7 +51,6 @@ def optimize(
     )
     situation = Situation(0.0, entries, inputs, History.constant(inputs), targets)
     seconds = formulation.goal.options.time_limit or _TIME_LIMIT
-    rehearse()
     with closing(Workers(workers)) as ranks:
         planner = Planner(formulation, ranks)
         try:

@@ -1,29 +1,40 @@
 """The model at a single instant: its algebraics and readings, and their Jacobian in the state."""
 
-from typing import NamedTuple
-
 import casadi
 import numpy as np
 
 from estimator.collocation.plant import Plant
-from kkt.kernels import Floats, invert, kernel, multiply, record_tape
+from kkt.kernels import Floats, Matrix, Struct, Tape, Vector, entry, invert, kernel, multiply, record_tape
 
 _MOST_ITERATIONS = 50
 _TOLERANCE = 1e-6  # of the last Newton step, which is still taken
 
 
-class Linearisation(NamedTuple):
-    values: Floats  # x, z, y
-    jacobian: Floats  # d (z, y) / d x, along the algebraic equations
-    newton_gain: Floats  # Newton's step of (z, y), for each unit of the algebraic residuals
-    decay_rates: Floats  # |d rate / d state| on the diagonal
+class Linearisation(Struct):
+    known: Vector  # t and u
+    values: Vector  # x, z, y
+    jacobian: Matrix  # d (z, y) / d x, along the algebraic equations
+    newton_gain: Matrix  # Newton's step of (z, y), for each unit of the algebraic residuals
+    decay_rates: Vector  # |d rate / d state| on the diagonal
 
 
-class InstantModel:
-    """Points come as rows of x and z, and `known` has a row of t and u for each."""
+class InstantModel(Struct):
+    """A point is x and z, and what is `known` there is t and u."""
+
+    _values: Tape
+    _table: Tape
+    _value_count: int
+    _table_size: int
+    _nx: int
+    _ny: int
+    _nominal: Vector
+    _lower: Vector  # that Newton's method keeps to, as is the next
+    _upper: Vector
 
     def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+        self._nx = plant.nx
+        self._ny = plant.ny
+        self._nominal = plant.nominal
         symbols = plant.symbols
         model = plant.evaluate(*symbols)
         unknowns = casadi.vertcat(symbols.x, symbols.z)
@@ -38,6 +49,7 @@ class InstantModel:
         inputs = casadi.vertcat(unknowns, symbols.t, symbols.u)
         gather = np.r_[: unknowns.numel(), -1 : -2 - plant.nu : -1][None]
         values = casadi.vertcat(outputs, model.rates)
+        self._value_count = values.numel()
         self._values = record_tape(inputs, values, gather, np.arange(values.numel())[None])
 
         # One dense table: a row for each output, with its gradient and its value. The decay rates follow.
@@ -49,36 +61,44 @@ class InstantModel:
         entries = casadi.vertcat(casadi.vec(table.nz[:]), diagonal)
         self._table = record_tape(inputs, entries, gather, places[None])
 
-    def add_values(self, points: Floats, known: Floats, outputs: Floats) -> None:
-        """Add each point's residuals, readings and rates to its row of `outputs`."""
-        self._values.add(points, known, outputs)
+    @kernel
+    def values_at(self, points: Floats, known: Floats) -> Floats:
+        """A row of residuals, readings and rates for each point."""
+        knowns = np.empty((len(points), len(known)))
+        for k in range(len(points)):
+            for i in range(len(known)):
+                knowns[k, i] = known[i]
+        values = np.empty((len(points), self._value_count))
+        self._values.evaluate(points, knowns, values)
+        return values
 
-    def linearise(self, guess: Floats, known: Floats) -> Linearisation | None:
+    @entry
+    def linearise(self, guess: Vector, known: Vector) -> Linearisation | None:
         """Solve for the algebraics at one point, by Newton's method. None if that fails."""
-        plant = self._plant
-        point = guess
-        last = None
-        for _ in range(_MOST_ITERATIONS):
-            table = np.zeros((1, self._table_size))
-            self._table.add(point[None], known, table)
-            size, result = _newton_step(point, table[0], plant.nominal, plant.nx, plant.ny)
+        point = guess.copy()
+        last = guess.copy()  # where the model was defined
+        table = np.empty((1, self._table_size))
+        for iteration in range(_MOST_ITERATIONS):
+            self._table.evaluate(point.reshape(1, len(point)), known.reshape(1, len(known)), table)
+            size, result = _newton_step(point, known, table[0], self._nominal, self._nx, self._ny)
             if size <= _TOLERANCE:
                 return result
-            if size < np.inf:
-                last = point
-                floor = 0.99 * self._lower + 0.01 * point
-                ceiling = 0.99 * self._upper + 0.01 * point
-                point = result.values[: len(point)].clip(floor, ceiling)
-            elif last is None:
+            if size == np.inf and iteration == 0:
                 break
-            else:
-                point = (last + point) / 2
+            for i in range(len(point)):
+                if size < np.inf:
+                    last[i] = point[i]
+                    floor = 0.99 * self._lower[i] + 0.01 * point[i]
+                    ceiling = 0.99 * self._upper[i] + 0.01 * point[i]
+                    point[i] = min(max(result.values[i], floor), ceiling)
+                else:
+                    point[i] = (last[i] + point[i]) / 2
         return None
 
 
 @kernel
 def _newton_step(
-    point: Floats, flat: Floats, nominal: Floats, nx: int, ny: int
+    point: Floats, known: Floats, flat: Floats, nominal: Floats, nx: int, ny: int
 ) -> tuple[float, Linearisation]:
     """Return the step's relative size, or infinity, and the linearisation after it."""
     nz = len(point) - nx
@@ -87,7 +107,9 @@ def _newton_step(
     values = np.empty(nx + nz + ny)
     jacobian = np.zeros((nz + ny, nx))
     gain = np.empty((nz + ny, nz))
-    result = Linearisation(values, jacobian, gain, np.abs(flat[end:]))
+    result = Linearisation(known, values, jacobian, gain, np.empty(len(flat) - end))
+    for i in range(len(flat) - end):
+        result.decay_rates[i] = abs(flat[end + i])
     for i in range(nz + ny):
         for j in range(nz):
             gain[i, j] = -table[i, nx + j]

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.collocation.transcription import LENGTH, START, Transcription
 from kkt import Problem, Solution, SolveError, Solver
-from kkt.kernels import Floats, kernel
+from kkt.kernels import Floats, Vector, entry
 
 _MOST_PIECES = 256  # of one element
 _MOST_NUMBERS = 2e8  # that the pieces of a whole window may take, which lowers that for a large model
@@ -98,8 +98,8 @@ class Marcher:
         return self._solver.solve(alone, start, "quick" if self._can_cut else "warm")
 
 
-@kernel
-def error_norm(errors: Floats, tolerances: Floats, moving: int) -> float:
+@entry
+def error_norm(errors: Vector, tolerances: Vector, moving: int) -> float:
     """The root mean square of the states' errors over their tolerances, as integrators have it."""
     if not moving:
         return 0.0

@@ -1,48 +1,61 @@
 """Cut the intervals between samples into elements."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from estimator.collocation.plant import Plant
 from estimator.collocation.switch_times import SwitchTimes
-from kkt.kernels import Floats, Indices, kernel
+from kkt.kernels import Floats, Integers, Struct, Vector, entry, kernel
 
 JITTER = 0.05  # of an element's length: the most by which it stretches before another is added
 _SAME_TIME = 1e-9  # of the longest element
 
 
-class Mesh(NamedTuple):
+class Mesh(Struct):
     """Each element becomes a stage. They may all differ in length."""
 
-    starts: Floats
-    lengths: Floats
-    disturbed: Floats  # the time whose disturbance is added at the element's end, or 0
-    nodes: Indices  # each sample's element
+    starts: Vector
+    lengths: Vector
+    disturbed: Vector  # the time whose disturbance is added at the element's end, or 0
+    nodes: Integers  # each sample's element
 
 
-class Mesher:
+class Mesher(Struct):
     """An interval of n sample times has n disturbances, as if empty samples lay evenly in it.
 
     Between those it is cut where the model switches in `t`, where the caller asks, and then evenly, until no
     element is longer than `longest`. A discrete model has an element for each step.
     """
 
+    longest: float
+    _sample_time: float
+    _discrete: bool
+
     def __init__(self, plant: Plant, sample_time: float, longest: float) -> None:
         self._discrete = plant.model.discrete
         self._sample_time = sample_time
         self.longest = sample_time if self._discrete else longest
         self._switches = SwitchTimes(plant) if plant.time_switches.numel() and plant.is_integrated else None
+        self.has_switches = self._switches is not None
 
     def mesh(self, times: Floats, inputs: Floats, ahead: float, origin: float, cuts: Floats) -> Mesh:
         """For samples at these times, and an interval `ahead` of the last. Steps count from the `origin`."""
+        if self.has_switches:
+            cuts = np.union1d(cuts, self.switch_times(times, inputs, ahead))
+        return self.cut(times, ahead, origin, cuts)
+
+    def switch_times(self, times: Floats, inputs: Floats, ahead: float) -> Floats:
+        if self._switches is None:
+            return np.empty(0)
+        return self._switches.between(np.append(times, times[-1] + ahead), inputs, self.longest)
+
+    @entry
+    def cut(self, times: Vector, ahead: float, origin: float, cuts: Vector) -> Mesh:
+        """As `mesh`, where the cuts hold the switches already."""
         if self._discrete:
-            return Mesh(*_steps(times, ahead, self.longest, origin))
-        if self._switches:
-            edges = np.append(times, times[-1] + ahead)
-            cuts = np.union1d(cuts, self._switches.between(edges, inputs, self.longest))
-        return Mesh(*_elements(times, ahead, self._sample_time, self.longest, cuts))
+            return _steps(times, ahead, self.longest, origin)
+        return _elements(times, ahead, self._sample_time, self.longest, cuts)
 
     def can_stretch(self, mesh: Mesh, inputs: Floats, end: float, time: float, origin: float) -> bool:
         """Whether the last element, which ends at `end`, also serves a sample at `time`."""
@@ -56,13 +69,13 @@ class Mesher:
         return not len(self._switches.between(edges, inputs[None], self.longest))
 
 
-@kernel
+@entry
 def _nearest_step(time: float, origin: float, step: float) -> int:
     return math.floor((time - origin) / step + 0.5)
 
 
 @kernel
-def _steps(times: Floats, ahead: float, step: float, origin: float) -> tuple[Floats, Floats, Floats, Indices]:
+def _steps(times: Floats, ahead: float, step: float, origin: float) -> Mesh:
     """Two samples that belong to one step are joined by an element of no length."""
     counts = np.empty(len(times), np.intp)
     nodes = np.zeros(len(times) + 1, np.intp)
@@ -76,13 +89,11 @@ def _steps(times: Floats, ahead: float, step: float, origin: float) -> tuple[Flo
         for element in range(nodes[k], nodes[k + 1]):
             starts[element] = start + (element - nodes[k]) * step
             lengths[element] = step if counts[k] else 0.0
-    return starts, lengths, lengths.copy(), nodes[:-1]
+    return Mesh(starts, lengths, lengths.copy(), nodes[:-1])
 
 
 @kernel
-def _elements(
-    times: Floats, ahead: float, sample_time: float, longest: float, cuts: Floats
-) -> tuple[Floats, Floats, Floats, Indices]:
+def _elements(times: Floats, ahead: float, sample_time: float, longest: float, cuts: Floats) -> Mesh:
     span = times[-1] + ahead - times[0]
     most = len(times) + len(cuts) + math.ceil(span / longest) + 2 * math.ceil(span / sample_time) + 1
     starts = np.empty(most)
@@ -112,4 +123,4 @@ def _elements(
                 if end == stop:
                     break
             disturbed[count - 1] = interval / periods
-    return starts[:count], lengths[:count], disturbed[:count], nodes
+    return Mesh(starts[:count], lengths[:count], disturbed[:count], nodes)

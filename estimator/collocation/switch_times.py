@@ -46,6 +46,6 @@ class SwitchTimes:
         return high
 
     def _is_positive(self, times: Floats, inputs: Floats) -> Floats:
-        values = np.zeros((len(times), 2 * self._count))
-        self._tape.add(times.reshape(-1, 1).copy(), np.ascontiguousarray(inputs), values)
+        values = np.empty((len(times), 2 * self._count))
+        self._tape.evaluate(times[:, None], inputs, values)
         return np.greater(values, 0).astype(float)

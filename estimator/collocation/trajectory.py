@@ -5,50 +5,42 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.collocation.mesh import Mesh
-from kkt.kernels import Floats, kernel
+from kkt.kernels import Floats, Matrix, Vector, copy_into, kernel
 
 
 class Trajectory(NamedTuple):
-    starts: Floats  # of each row's element
-    rows: Floats  # as in `kkt.problem.Layout`
+    starts: Vector  # of each row's element
+    rows: Matrix  # as in `kkt.problem.Layout`
 
     def at(self, times: Floats) -> Floats:
         """The row of the element that holds each time."""
         return self.rows[self.starts[1:].searchsorted(times, "right")]
 
-    def on(self, mesh: Mesh) -> Floats:
-        """The same for the middle of each of the mesh's elements."""
-        rows = np.empty((len(mesh.starts), self.rows.shape[1]))
-        _copy_rows(self.starts, self.rows, mesh.starts, mesh.lengths, rows)
-        return rows
-
-    def followed_by(
-        self, time: float, node_values: Floats, link_duals: int, multipliers: Floats, sensitivities: Floats
-    ) -> "Trajectory":
-        """Add an element that starts at the node: the last one, moved there along its own sensitivities."""
-        return Trajectory(*_followed_by(*self, time, node_values, link_duals, multipliers, sensitivities))
-
 
 @kernel
-def _copy_rows(old_starts: Floats, old_rows: Floats, starts: Floats, lengths: Floats, rows: Floats) -> None:
+def rows_on(mesh: Mesh, trajectory: Trajectory) -> Floats:
+    """The row that holds the middle of each of the mesh's elements."""
+    starts = trajectory.starts
+    rows = np.empty((len(mesh.starts), trajectory.rows.shape[1]))
     old = 0
     for k in range(len(rows)):
-        while old + 1 < len(old_starts) and old_starts[old + 1] <= starts[k] + 0.5 * lengths[k]:
+        while old + 1 < len(starts) and starts[old + 1] <= mesh.starts[k] + 0.5 * mesh.lengths[k]:
             old += 1
-        for i in range(rows.shape[1]):
-            rows[k, i] = old_rows[old, i]
+        copy_into(trajectory.rows[old : old + 1], rows[k:])
+    return rows
 
 
 @kernel
-def _followed_by(
-    starts: Floats,
-    rows: Floats,
+def followed_by(
+    trajectory: Trajectory,
     time: float,
     node_values: Floats,
     link_duals: int,
     multipliers: Floats,
     sensitivities: Floats,
-) -> tuple[Floats, Floats]:
+) -> Trajectory:
+    """Add an element that starts at the node: the last one, moved there along its own sensitivities."""
+    starts, rows = trajectory
     kept = len(starts)
     while kept and starts[kept - 1] >= time:
         kept -= 1
@@ -65,4 +57,4 @@ def _followed_by(
         new_rows[kept, i] = node_values[i] if i < len(node_values) else moved
     for j in range(len(multipliers)):
         new_rows[kept, link_duals + j] = multipliers[j]
-    return new_starts, new_rows
+    return Trajectory(new_starts, new_rows)

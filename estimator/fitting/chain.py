@@ -143,7 +143,7 @@ class Chain:
         rows = []
         for entry, first in zip(entries, mesh.firsts, strict=True):
             guess = np.r_[entry, plant.algebraic_guesses]
-            line = instant.linearise(guess, np.r_[mesh.starts[first], mesh.channels[first]][None])
+            line = instant.linearise(guess, np.r_[mesh.starts[first], mesh.channels[first]])
             node = line.values if line else np.r_[guess, np.zeros(plant.ny)]
             rows.append(self.transcription.resting_row(node))
         return np.repeat(rows, np.diff(mesh.edges), axis=0)

@@ -13,17 +13,29 @@ from estimator.fitting.chain import has_freedom
 from estimator.fitting.paths import Path
 from estimator.window.square_roots import root_of
 from kkt import Problem, add_link_covariance, link_sources
-from kkt.kernels import Floats, Indices, copy_into, kernel, multiply_by_transpose, triangularise
+from kkt.kernels import (
+    Floats,
+    Indices,
+    Integers,
+    Matrices,
+    Matrix,
+    Vector,
+    copy_into,
+    kernel,
+    long_entry,
+    multiply_by_transpose,
+    triangularise,
+)
 
 
 class Innovations(NamedTuple):
     """A row for each reading that has a precision, in the order of the samples."""
 
-    samples: Indices
-    columns: Indices  # of the precisions
-    values: Floats  # each over its sd
-    slopes: Floats  # of those
-    widenings: Floats  # the innovation's sd over the reading's
+    samples: Integers
+    columns: Integers  # of the precisions
+    values: Vector  # each over its sd
+    slopes: Matrix  # of those
+    widenings: Vector  # the innovation's sd over the reading's
 
 
 def innovations_of(
@@ -49,18 +61,18 @@ def innovations_of(
 
 
 class _Readings(NamedTuple):
-    stages: Indices
-    precisions: Floats
+    stages: Integers
+    precisions: Vector
 
 
-@kernel
+@long_entry
 def _filter(
     problem: Problem,
     is_uncertain: bool,
-    sensitivities: Floats,
-    misses: Floats,
-    edges: Indices,
-    entering: Floats,
+    sensitivities: Matrices,
+    misses: Matrix,
+    edges: Integers,
+    entering: Matrices,
     readings: _Readings,
     found: Innovations,
 ) -> None:

@@ -8,7 +8,17 @@ import numpy as np
 from estimator.collocation.marching import Marcher
 from estimator.fitting.chain import Assumptions, Chain, ChainMesh, has_freedom
 from kkt import Problem, Solution, SolveError, Solver, Strategy
-from kkt.kernels import Flags, Floats, copy_into, kernel, multiply, multiply_by_transpose
+from kkt.kernels import (
+    Flags,
+    Floats,
+    Mask,
+    Matrices,
+    Matrix,
+    copy_into,
+    entry,
+    multiply,
+    multiply_by_transpose,
+)
 
 _LOCAL_ERROR = 1e-5  # of a state's magnitude, in one element
 ROUGH = 30.0  # tolerances, within which a trial point is believed
@@ -154,8 +164,8 @@ class Paths:
         data = chain.dynamics_data(mesh)
         self._marching_solver.nominal = sizes[chain.transcription.copies]
         marches = []
-        for number, entry in enumerate(assumed.entries):
-            values = np.r_[entry, first_rows[number, nx : len(sizes)]]
+        for number, state in enumerate(assumed.entries):
+            values = np.r_[state, first_rows[number, nx : len(sizes)]]
             largest = np.zeros(nx)
             for k in range(mesh.edges[number], mesh.edges[number + 1]):
                 np.copyto(values[:nx], mesh.restarts.values[k], where=~np.isnan(mesh.restarts.values[k]))
@@ -207,8 +217,8 @@ class Paths:
         return np.where(sizes > 0, sizes, before)
 
 
-@kernel
-def _at_next_sample(errors: Floats, sensitivities: Floats, is_node: Flags) -> Floats:
+@entry
+def _at_next_sample(errors: Matrix, sensitivities: Matrices, is_node: Mask) -> Floats:
     """A fast transient need not be followed if it has died away by then."""
     count, nx = errors.shape
     carried = errors.copy()
@@ -226,8 +236,8 @@ def _at_next_sample(errors: Floats, sensitivities: Floats, is_node: Flags) -> Fl
     return carried
 
 
-@kernel
-def _growth(sensitivities: Floats, roundings: Floats, magnitudes: Floats) -> float:
+@entry
+def _growth(sensitivities: Matrices, roundings: Matrix, magnitudes: Matrix) -> float:
     """Carry an error along, and add to it in each element. Its signs are scattered, as rounding's are."""
     moving = magnitudes.shape[1]
     error = np.zeros(moving)

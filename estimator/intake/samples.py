@@ -12,21 +12,26 @@ import numpy as np
 
 from estimator.collocation.plant import Plant
 from estimator.sensors.readings import BLANK_READING, GIVEN_FIELDS, READING, USED
-from kkt.kernels import Floats, Records, kernel
+from kkt.kernels import Floats, Mask, Records, Struct, Vector, entry, kernel
 
 TIME = 0
+_GIVEN = 1
 
 
-class SampleRows:
+class SampleRows(Struct):
     """Each attribute picks columns. `readings`, `sds` and `uses` are what an estimate takes in."""
+
+    improbability: int  # of a sample's readings, as they were predicted
+    is_unusual: int
+    _holds: Mask  # whether each input keeps its value until the next
 
     def __init__(self, plant: Plant) -> None:
         inputs = plant.model.inputs.values()
-        self.given = slice(1, 1 + len(inputs))
+        self.given = slice(_GIVEN, _GIVEN + len(inputs))
         self.inputs = slice(self.given.stop, self.given.stop + len(inputs))
         self.restarts = slice(self.inputs.stop, self.inputs.stop + plant.nx)
         self.restart_sds = slice(self.restarts.stop, self.restarts.stop + plant.nx)
-        self.improbability = self.restart_sds.stop  # of its readings, as they were predicted
+        self.improbability = self.restart_sds.stop
         self.is_unusual = self.improbability + 1
         self._records = slice(self.is_unusual + 1, None)
         self.measured = self.field("measured")
@@ -44,10 +49,8 @@ class SampleRows:
         return slice(self._records.start + READING.names.index(name), None, len(BLANK_READING))  # type: ignore[union-attr]
 
     def records(self, sample: Floats) -> Records:
-        """A view of its readings. For one sample, this way to make it is several times faster."""
-        if sample.ndim == 1:
-            return np.frombuffer(sample, READING, -1, self._records.start * sample.itemsize)
-        return sample[:, self._records].view(READING)
+        """A view of the readings of one sample or several."""
+        return sample[..., self._records].view(READING)
 
     def precisions(self, samples: Floats) -> Floats:
         """1 / each reading's sd."""
@@ -57,9 +60,26 @@ class SampleRows:
     def precisions_in_use(self, samples: Floats) -> Floats:
         return self.precisions(samples) * (samples[..., self.uses] == USED)
 
-    def hold_inputs(self, sample: Floats, before: Floats) -> bool:
+    @kernel
+    def readings_of(self, sample: Floats) -> Records:
+        return sample[self.is_unusual + 1 :].view(READING)
+
+    @kernel
+    def inputs_of(self, sample: Floats) -> Floats:
+        """Those in force."""
+        return sample[_GIVEN + len(self._holds) : _GIVEN + 2 * len(self._holds)]
+
+    @entry
+    def hold_inputs(self, sample: Vector, before: Vector) -> bool:
         """Fill in the inputs in force, given those before the sample. True if none has changed."""
-        return _hold(sample, self.given.start, before, self._holds)
+        inputs = self.inputs_of(sample)
+        unchanged = True
+        for i, last in enumerate(before):
+            inputs[i] = sample[_GIVEN + i]
+            if np.isnan(inputs[i]):
+                inputs[i] = last if self._holds[i] else 0.0
+            unchanged &= inputs[i] == last
+        return unchanged
 
     def new_readings(self, sample: Floats, known: Floats) -> np.ndarray:
         """Which of the sample's readings the `known` one, of the same time, lacks."""
@@ -91,15 +111,3 @@ class SampleRows:
 
 def _is_news(given: Floats, known: Floats) -> np.ndarray:
     return ~np.isnan(given) & (given != known)
-
-
-@kernel
-def _hold(sample: Floats, given: int, before: Floats, holds: np.ndarray) -> bool:
-    unchanged = True
-    for i, last in enumerate(before):
-        value = sample[given + i]
-        if np.isnan(value):
-            value = last if holds[i] else 0.0
-        sample[given + len(before) + i] = value
-        unchanged &= value == last
-    return unchanged

@@ -82,7 +82,7 @@ class ErrorBars:
         scales = np.fmax(answer.sds[:nx], _LEAST_SD * self._plant.nominal[:nx])
         point = answer.values[: self._size].copy()
         for _ in range(_MOST_STEPS):
-            model = self._instant.linearise(point, np.r_[time, channels][None])
+            model = self._instant.linearise(point, np.r_[time, channels])
             if model is None:
                 break
             point = model.values[: self._size].copy()
@@ -102,7 +102,7 @@ class ErrorBars:
     def _algebraic_slopes(self, values: Floats, sample: Floats) -> Floats:
         nz = self._plant.nz
         if nz:
-            known = np.r_[sample[TIME], self._schedule.at(sample)][None]
+            known = np.r_[sample[TIME], self._schedule.at(sample)]
             if model := self._instant.linearise(values[: self._size], known):
                 return model.jacobian[:nz]
         return np.zeros((nz, self._plant.nx))

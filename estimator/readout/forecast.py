@@ -75,7 +75,7 @@ class Forecaster:
         return answers
 
     def _answer(self, course: Hypothesis, sample: Floats, newest: Answer) -> Answer | None:
-        known = np.r_[sample[TIME], self._schedule.at(sample)][None]
+        known = np.r_[sample[TIME], self._schedule.at(sample)]
         model = self._instant.linearise(np.r_[course.state.mean, course.algebraics], known)
         sds = self._error_bars.sds(course.state.root, np.r_[course.state.mean, course.algebraics], sample)
         if model is None or not np.isfinite(sds).all():

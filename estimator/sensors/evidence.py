@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from estimator.sensors.readings import UNUSED
-from kkt.kernels import Floats, Records, kernel
+from estimator.sensors.screening import Screened
+from kkt.kernels import Floats, Records, entry, kernel
 
 _FREEDOM = 8.0  # of Student's t, under which a spike does not decide between two hypotheses
 _LARGEST = 4.0  # the most that one surprise counts
@@ -72,8 +73,8 @@ def raises_doubt(sensors: Records, records: Records, is_early: bool) -> bool:
     return 2 * doubters > len(records)
 
 
-@kernel
-def improbability(screened: Records) -> float:
+@entry
+def improbability(screened: Screened) -> float:
     """The negative log-likelihood of a sample's readings, given their predictions, but for a constant."""
     total = 0.0
     for reading in screened:

@@ -7,10 +7,16 @@ import numpy as np
 from estimator.collocation.plant import Plant
 from estimator.sensors.evidence import is_lost, note_surprise, raises_doubt
 from estimator.sensors.losses import OUT_OF_REACH, REJECTED_WEIGHT, redescends
-from estimator.sensors.readings import SET_ASIDE, UNUSED, USED
-from estimator.sensors.screening import SCREENED, SENSOR, screen
-from estimator.sensors.track_record import SUSPECT_SURPRISE, is_frozen, new_records, note_reading
-from kkt.kernels import Floats, Records, kernel
+from estimator.sensors.readings import SET_ASIDE, UNUSED, USED, Readings
+from estimator.sensors.screening import SCREENED, SENSOR, Screened, Sensors, screen
+from estimator.sensors.track_record import (
+    SUSPECT_SURPRISE,
+    TrackRecords,
+    is_frozen,
+    new_records,
+    note_reading,
+)
+from kkt.kernels import Floats, Records, Struct, Vector, entry, kernel
 
 HEALTH_NAMES = ("ok", "suspect", "rejected", "missing")
 _OK, _SUSPECT, _REJECTED, _MISSING = range(4)
@@ -28,8 +34,10 @@ _MISFIT_CAP = 16.0  # so that a few spikes do not pass for wrong noise settings
 _FEWEST_FOR_MISFIT = 50
 
 
-class SensorHealth:
-    """`sensors` is what the model and the settings say of each sensor, and `records` what it has done."""
+class SensorHealth(Struct):
+    sensors: Sensors  # what the model and the settings say of each
+    records: TrackRecords  # what it has done
+    _first: int  # the first one's place among x, z and y
 
     def __init__(self, plant: Plant, losses: Records, off: Collection[str]) -> None:
         declared = plant.model.sensors
@@ -48,6 +56,14 @@ class SensorHealth:
     def streaks(self) -> Floats:
         return self.records["streak"]
 
+    @entry
+    def longest_streak(self) -> float:
+        longest = 0.0
+        for record in self.records:
+            longest = max(longest, record.streak)
+        return longest
+
+    @entry
     def raises_doubt(self, is_early: bool) -> bool:
         return raises_doubt(self.sensors, self.records, is_early)
 
@@ -56,7 +72,8 @@ class SensorHealth:
         for field in ("streak", "surprise", "persistence", "doubt"):
             self.records[field] = 0
 
-    def screen(self, readings: Records, predicted: Floats, innovation_sds: Floats) -> Records:
+    @entry
+    def screen(self, readings: Readings, predicted: Vector, innovation_sds: Vector) -> Records:
         screened = np.empty(len(readings), SCREENED)
         screen(
             self.sensors, self.records, readings, predicted, innovation_sds, np.zeros(len(readings)), screened
@@ -77,8 +94,9 @@ class SensorHealth:
         report["misfit"] = np.nan
         return report
 
+    @entry
     def judge(
-        self, readings: Records, screened: Records, predicted: Floats, fitted: Floats, weights: Floats
+        self, readings: Readings, screened: Screened, predicted: Vector, fitted: Vector, weights: Vector
     ) -> tuple[Records, bool]:
         """Add the readings to the records. Return their report, and whether the plant now seems lost.
 

@@ -6,7 +6,7 @@ b and c out of reach, and least squares has a out of reach too. b = 0 selects Fa
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -17,6 +17,7 @@ DEFAULT_CONSTANTS = {"least_squares": (), "fair": (1.4,), "huber": (1.345,), "re
 REJECTED_WEIGHT = 0.1
 OUT_OF_REACH = (1e100, 2e100, 3e100)
 LOSS = np.dtype([("a", float), ("b", float), ("c", float)])
+Losses = Annotated[Records, LOSS, 1]
 
 
 class Loss(NamedTuple):

@@ -5,6 +5,7 @@ beyond this file tells them apart.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from scipy.special import erfcx
@@ -30,6 +31,7 @@ READING = np.dtype(
         ("use", float),
     ]
 )
+Readings = Annotated[Records, READING, 1]
 GIVEN_FIELDS = "measured", "side", "own_sd", "count"
 BLANK_READING = (math.nan, 0.0, math.nan, 1.0, math.nan, math.nan, 0.0, UNUSED)
 

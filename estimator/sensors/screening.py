@@ -1,5 +1,7 @@
 """Decide whether a reading is used at all, before any loss weighs it."""
 
+from typing import Annotated
+
 import numpy as np
 
 from estimator.sensors.readings import SET_ASIDE, UNUSED, USED
@@ -18,6 +20,7 @@ SENSOR = np.dtype(
     ],
     align=True,
 )
+Sensors = Annotated[Records, SENSOR, 1]
 SCREENED = np.dtype(
     [
         ("use", float),
@@ -27,6 +30,7 @@ SCREENED = np.dtype(
         ("innovation_sd", float),  # that sd, over the reading's own
     ]
 )
+Screened = Annotated[Records, SCREENED, 1]
 
 _ABSURD_SURPRISE = 1e6  # even least squares should not chase an error code such as 1e12
 _FAR_SURPRISE = 4.0

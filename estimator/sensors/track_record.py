@@ -1,6 +1,6 @@
 """What a sensor has done so far, and whether it has frozen."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ TRACK_RECORD = np.dtype(
         ("doubt", float),  # the running sum of those products, as in a CUSUM test
     ]
 )
+TrackRecords = Annotated[Records, TRACK_RECORD, 1]
 
 SUSPECT_SURPRISE = 3.5
 _FLICKER_MEMORY = 20  # readings

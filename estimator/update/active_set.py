@@ -16,6 +16,8 @@ from kkt.kernels import (
     Floats,
     Indices,
     Records,
+    Struct,
+    Vector,
     divide_by_lower,
     kernel,
     lower_root,
@@ -28,13 +30,13 @@ _BOUND_SD = 1e-5  # as a sensor, over the sd of its variable
 _MOST_ROUNDS = 20
 
 
-class Correction(NamedTuple):
+class Correction(Struct):
     """The newest node after its readings, x_{k|k}."""
 
-    values: Floats  # x, z, y
-    sds: Floats  # of x and z
-    weights: Floats
-    multipliers: Floats  # of the link into the node
+    values: Vector  # x, z, y
+    sds: Vector  # of x and z
+    weights: Vector
+    multipliers: Vector  # of the link into the node
 
 
 class _ActiveBounds(NamedTuple):

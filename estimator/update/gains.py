@@ -19,6 +19,8 @@ from estimator.window.near_bounds import NearBounds
 from estimator.window.square_roots import images, root_of
 from kkt.kernels import (
     Floats,
+    Matrix,
+    Vector,
     copy_into,
     divide_by_lower,
     kernel,
@@ -29,9 +31,9 @@ from kkt.kernels import (
 
 
 class Gain(NamedTuple):
-    root: Floats  # S
-    readings: Floats  # V
-    innovation_sds: Floats
+    root: Matrix  # S
+    readings: Matrix  # V
+    innovation_sds: Vector
 
 
 class Prior(NamedTuple):
@@ -41,26 +43,26 @@ class Prior(NamedTuple):
     quantities  | x | z | y | earlier variables near a bound |
     """
 
-    values: Floats  # of the quantities
-    covariance: Floats  # P of the unknowns
+    values: Vector  # of the quantities
+    covariance: Matrix  # P of the unknowns
     gain: Gain
 
 
 class EstimateGains(NamedTuple):
     unbounded: Prior  # from the KKT factor, as if no bound were active
-    node_jacobian: Floats  # d (z, y) / d x
-    precisions: Floats  # of y
-    lower: Floats  # of the quantities
-    upper: Floats
+    node_jacobian: Matrix  # d (z, y) / d x
+    precisions: Vector  # of y
+    lower: Vector  # of the quantities
+    upper: Vector
 
 
 class ErrorBarGains(NamedTuple):
     """The same from the Gauss-Newton covariance."""
 
-    innovation_sds: Floats
-    readings: Floats  # V
-    root: Floats  # S, with further columns for z
-    variances: Floats  # of x and z, if every reading counts in full
+    innovation_sds: Vector
+    readings: Matrix  # V
+    root: Matrix  # S, with further columns for z
+    variances: Vector  # of x and z, if every reading counts in full
 
 
 @kernel

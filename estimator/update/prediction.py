@@ -1,44 +1,57 @@
 """What the background solve leaves for the next sample: a predicted state, and its covariances."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from estimator.collocation.transcription import Transcription
-from estimator.intake.samples import TIME
+from estimator.intake.samples import SampleRows
 from estimator.intake.schedule import Restarts
 from estimator.window.near_bounds import NearBounds, no_near_bounds
 from estimator.window.solved import SolvedWindow
-from estimator.window.square_roots import Gaussian, root_of
-from kkt.kernels import Floats, Indices, kernel, multiply_by_transpose, transpose_multiply
+from estimator.window.square_roots import Gaussian, covariance_of, root_of
+from kkt.kernels import (
+    Floats,
+    Indices,
+    Integers,
+    IntegerTable,
+    Matrices,
+    Matrix,
+    Struct,
+    Vector,
+    entry,
+    kernel,
+    multiply_by_transpose,
+    transpose_multiply,
+)
 
 
-class Prediction(NamedTuple):
+class Prediction(Struct):
     """The state at `time`, from all readings before it: x_{k+1|k}."""
 
     time: float
-    point: Floats  # x, and a guess of z
+    point: Vector  # x, and a guess of z
+    last_readings: Vector  # which stand in for the predicted ones where the model is undefined
     # The block of the inverse KKT matrix at that state. With the exact Hessian it gives the solution's
     # true sensitivity to the readings. Curvature is left out only where it is negative: Hampel's always, and
     # the model's if the inertia is wrong with it.
-    kkt_covariance: Floats
-    root: Floats  # of the same by Gauss-Newton, which is never indefinite: for error bars
+    kkt_covariance: Matrix
+    root: Matrix  # of the same by Gauss-Newton, which is never indefinite: for error bars
     needs_solve: bool  # as when these are too wide to have the digits for an on-line step
-    disturbance: Floats  # Q of the last interval, which both include
+    disturbance: Matrix  # Q of the last interval, which both include
     near_bounds: NearBounds
     # For a sample that comes off time, the coefficients of its delay and of the delay squared:
-    point_rates: Floats
-    covariance_rates: Floats
-    rival_distances: Floats | None = None  # to the farthest prediction on another branch, if there is one
+    point_rates: Matrix
+    covariance_rates: Matrices
+    rival_distances: Vector | None = None  # to the farthest prediction on another branch, if there is one
 
     @classmethod
-    def at_rest(cls, time: float, point: Floats, root: Floats) -> "Prediction":
+    def at_rest(cls, time: float, point: Floats, root: Floats, last_readings: Floats) -> "Prediction":
         """A prior that no window stands behind."""
         size = len(root)
         covariance = root.T.dot(root)
         return cls(
             time=time,
             point=point,
+            last_readings=last_readings,
             kkt_covariance=covariance,
             root=root,
             needs_solve=False,
@@ -48,17 +61,34 @@ class Prediction(NamedTuple):
             covariance_rates=np.zeros((2, size, size)),
         )
 
+    @entry
     def delayed(self, time: float) -> "Prediction":
         """Follow the last element a little further, or stop a little short."""
         delay = time - self.time
         if not delay:
             return self
-        change = delay * (self.covariance_rates[0] + delay * self.covariance_rates[1])
-        return self._replace(
+        point = self.point.copy()
+        for i in range(len(point)):
+            point[i] += delay * (self.point_rates[0, i] + delay * self.point_rates[1, i])
+        kkt_covariance = self.kkt_covariance.copy()
+        covariance = covariance_of(self.root)
+        for i in range(len(covariance)):
+            for j in range(len(covariance)):
+                change = delay * (self.covariance_rates[0, i, j] + delay * self.covariance_rates[1, i, j])
+                kkt_covariance[i, j] += change
+                covariance[i, j] += change
+        return Prediction(
             time=time,
-            point=self.point + delay * (self.point_rates[0] + delay * self.point_rates[1]),
-            kkt_covariance=self.kkt_covariance + change,
-            root=self.root if self.needs_solve else root_of(self.root.T.dot(self.root) + change),
+            point=point,
+            last_readings=self.last_readings,
+            kkt_covariance=kkt_covariance,
+            root=self.root if self.needs_solve else root_of(covariance),
+            needs_solve=self.needs_solve,
+            disturbance=self.disturbance,
+            near_bounds=self.near_bounds,
+            point_rates=self.point_rates,
+            covariance_rates=self.covariance_rates,
+            rival_distances=self.rival_distances,
         )
 
     def restarted(self, restarts: Restarts) -> "Prediction":
@@ -81,57 +111,60 @@ class Prediction(NamedTuple):
         )
 
 
-class Predictor:
+class Predictor(Struct):
     """Reads the prediction off the end of a solved window's last element."""
 
-    def __init__(self, transcription: Transcription) -> None:
+    _rows: SampleRows
+    _end_values: Integers
+    _states: IntegerTable
+    _taylor: Matrix
+
+    def __init__(self, transcription: Transcription, rows: SampleRows) -> None:
+        self._rows = rows
         self._end_values = transcription.end_values
         self._states = transcription.polynomials[:, : transcription.plant.moving].copy()
         # Taylor's first two coefficients at the element's end, as weights on the polynomial's values.
         self._taylor = np.array([transcription.scheme.weights(1.0, order) / order for order in (1, 2)])
 
-    def predict(self, solved: SolvedWindow) -> Prediction:
-        row = solved.solution.iterate[-1]
+    @entry
+    def predict(self, solved: SolvedWindow) -> tuple[Prediction, Floats]:
+        """Also return the inputs in force."""
+        columns = solved.columns
+        iterate = solved.solution.iterate
         covariances = solved.covariances
-        length = solved.mesh.lengths.item(-1)
-        point_rates = np.zeros((2, len(self._end_values)))
-        covariance_rates = _end_rates(
-            row,
-            solved.solution.last_sensitivities,
-            self._states,
-            self._taylor,
-            length,
-            covariances.last_root,
-            covariances.last_disturbance,
-            solved.mesh.disturbed.item(-1),
-            point_rates,
+        point = np.empty(len(self._end_values))
+        for i, at in enumerate(self._end_values):
+            point[i] = iterate[-1, at]
+        kkt_covariance = solved.exit_covariance.copy()
+        for i in range(columns.nx):
+            for j in range(columns.nx):
+                kkt_covariance[i, j] += covariances.last_disturbance[i, j]
+        point_rates = np.zeros((2, len(point)))
+        prediction = Prediction(
+            time=solved.time + solved.ahead,
+            point=point,
+            last_readings=iterate[solved.mesh.nodes[-1], columns.y : columns.y + columns.ny],
+            kkt_covariance=kkt_covariance,
+            root=covariances.predicted_root,
+            needs_solve=solved.is_wide,
+            disturbance=covariances.last_disturbance,
+            near_bounds=solved.near_bounds,
+            point_rates=point_rates,
+            covariance_rates=_end_rates(solved, self._states, self._taylor, point_rates),
+            rival_distances=None,
         )
-        return Prediction(
-            solved.window.samples.item(-1, TIME) + solved.ahead,
-            row[self._end_values],
-            solved.exit_covariance + covariances.last_disturbance,
-            covariances.predicted_root,
-            solved.is_wide,
-            covariances.last_disturbance,
-            solved.near_bounds,
-            point_rates,
-            covariance_rates,
-        )
+        return prediction, self._rows.inputs_of(solved.window.samples[-1])
 
 
 @kernel
-def _end_rates(
-    row: Floats,
-    sensitivities: Floats,
-    states: Indices,
-    taylor: Floats,
-    length: float,
-    root: Floats,
-    disturbance: Floats,
-    disturbed_time: float,
-    point_rates: Floats,
-) -> Floats:
-    """Fill in the point's rates, and return the covariance's. `root` is R at the element's start."""
+def _end_rates(solved: SolvedWindow, states: Indices, taylor: Floats, point_rates: Floats) -> Floats:
+    """Fill in the point's rates, and return the covariance's."""
+    row = solved.solution.iterate[-1]
+    sensitivities = solved.solution.last_sensitivities
+    length = solved.mesh.lengths[-1]
+    disturbed_time = solved.mesh.disturbed[-1]
+    root = solved.covariances.last_root
+    disturbance = solved.covariances.last_disturbance
     nx = len(root)
     moving = states.shape[1]
     transition = np.zeros((nx, nx))

@@ -14,28 +14,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from estimator.collocation.trajectory import Trajectory
 from estimator.window.solved import SolvedWindow
 from estimator.window.square_roots import Gaussian, images, predicted_root
 from estimator.window.window import Window
 from kkt import add_link_covariance, link_sources
-from kkt.kernels import Floats, kernel
+from kkt.kernels import Floats, entry, given
 
 
 def keep_newest(solved: SolvedWindow, count: int) -> Window:
     """The window of the newest samples, with the earlier ones in its arrival cost, and this solution."""
-    window = solved.window
-    first = max(len(window.samples) - count, 0)
-    arrival = _arrival(solved, first) if first else window.arrival
-    return Window(
-        window.samples[first:],
-        arrival,
-        solved.trajectory(),
-        window.prediction,
-        window.origin,
-        window.since,
-        solved.is_wide,
-        undetermined=window.undetermined,
-    )
+    window, is_final = _with_stationary_arrival(solved, count)
+    return window if is_final else window._replace(arrival=_arrival(solved, solved.length - count))
 
 
 def arrivals(solved: SolvedWindow) -> list[Gaussian]:
@@ -68,19 +58,44 @@ def _arrival(solved: SolvedWindow, sample: int) -> Gaussian:
     return _loosened(Gaussian(mean, solved.covariances.priors[sample]), solved, sample)
 
 
+@entry
+def _with_stationary_arrival(solved: SolvedWindow, count: int) -> tuple[Window, bool]:
+    """False if the arrival cost must be found in another way, or loosened."""
+    window = solved.window
+    first = max(solved.length - count, 0)
+    mean = _stationary_mean(solved, first) if first else None
+    kept = Window(
+        samples=window.samples[first:],
+        arrival=window.arrival if mean is None else Gaussian(given(mean), solved.covariances.priors[first]),
+        guess=Trajectory(solved.mesh.starts, solved.solution.iterate),
+        prediction=window.prediction,
+        origin=window.origin,
+        since=window.since,
+        may_be_wide=solved.is_wide,
+        last_objective=np.inf,
+        undetermined=window.undetermined,
+        anchor=None,
+    )
+    return kept, not first or (mean is not None and not solved.columns.curved)
+
+
+@entry
 def _stationary_mean(solved: SolvedWindow, sample: int) -> Floats | None:
     solution = solved.solution
     root = solved.covariances.priors[sample]
-    mean = np.empty(len(root))
-    cost = _mean_from_multipliers(
-        solution.iterate[solved.mesh.nodes.item(sample)], solved.columns.link_duals, root, mean
-    )
+    row = solution.iterate[solved.mesh.nodes[sample]]
+    mean = row[: len(root)].copy()
+    cost = 0.0
+    for k in range(len(root)):
+        standardised = 0.0
+        for i in range(len(mean)):
+            standardised += root[k, i] * row[solved.columns.link_duals + i]
+        for i in range(len(mean)):
+            mean[i] -= root[k, i] * standardised
+        cost += 0.5 * standardised**2
     # Multipliers mean something only at a stationary point, and cannot stand for more cost than there is.
-    return (
-        mean
-        if solution.is_stationary and not solved.is_wide and cost <= abs(solution.objective) + 1
-        else None
-    )
+    is_sound = solution.is_stationary and not solved.is_wide and cost <= abs(solution.objective) + 1
+    return mean if is_sound else None
 
 
 def _filtered_means(solved: SolvedWindow) -> Iterator[Floats]:
@@ -127,19 +142,3 @@ def _loosened(prior: Gaussian, solved: SolvedWindow, sample: int) -> Gaussian:
     across = gradients[-columns.curved :] * on_tangent.sds
     across *= on_tangent.sds / (np.linalg.norm(across, axis=1, keepdims=True) + 1e-300)
     return Gaussian(on_tangent.mean, predicted_root(on_tangent.root, across.T @ across, True))
-
-
-@kernel
-def _mean_from_multipliers(row: Floats, link_duals: int, root: Floats, mean: Floats) -> float:
-    """Fill in the mean, and return the arrival cost at the solution."""
-    cost = 0.0
-    for i in range(len(mean)):
-        mean[i] = row[i]
-    for k in range(len(root)):
-        standardised = 0.0
-        for i in range(len(mean)):
-            standardised += root[k, i] * row[link_duals + i]
-        for i in range(len(mean)):
-            mean[i] -= root[k, i] * standardised
-        cost += 0.5 * standardised**2
-    return cost

@@ -4,51 +4,36 @@ That is the inverse of the Gauss-Newton reduced Hessian, marginalised stage by s
 their final robust weights. Bounds do not count, so a state that rests on one keeps its variance.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from estimator.collocation.mesh import Mesh
 from estimator.sensors.cost import Columns
 from estimator.sensors.losses import REJECTED_WEIGHT, loss
 from estimator.window.square_roots import WIDE, images, posterior_root, predicted_root
-from kkt import Problem, add_link_covariance
-from kkt.kernels import Floats, Indices, copy_into, kernel
+from estimator.window.window import Window
+from kkt import Problem, Solution, add_link_covariance
+from kkt.kernels import Floats, Matrices, Matrix, Struct, copy_into, given, kernel
 
 
-class Covariances(NamedTuple):
-    priors: Floats  # the root of each sample's state, before its readings
-    variances: Floats  # of each sample's states, after its readings
-    weights: Floats  # [sample, sensor]
+class Covariances(Struct):
+    priors: Matrices  # the root of each sample's state, before its readings
+    variances: Matrix  # of each sample's states, after its readings
+    weights: Matrix  # [sample, sensor]
     samples_since_use: int  # how many of the newest samples have no reading that counts
-    newest_root: Floats  # of the newest sample's state, after its readings
-    last_root: Floats  # at the start of the last stage
-    last_disturbance: Floats  # Q at its end
-    predicted_root: Floats  # of the state there, with that disturbance
+    newest_root: Matrix  # of the newest sample's state, after its readings
+    last_root: Matrix  # at the start of the last stage
+    last_disturbance: Matrix  # Q at its end
+    predicted_root: Matrix  # of the state there, with that disturbance
     is_wide: bool  # whether the careful forms were needed
-
-
-class Starts(NamedTuple):
-    """The roots from which the recursion starts: at the entry, and again after the settled stages."""
-
-    arrival: Floats
-    anchor: Floats
-    first_settled: int
-    after_settled: int
 
 
 @kernel
 def filter_covariances(
-    columns: Columns,
-    problem: Problem,
-    iterate: Floats,
-    sensitivities: Floats,
-    nodes: Indices,
-    starts: Starts,
-    sds: Floats,
+    columns: Columns, window: Window, mesh: Mesh, problem: Problem, solution: Solution, sds: Floats
 ) -> Covariances:
     """`sds` are the sensors' own. The settled stages give only their weights."""
     for carefully in (False, True):
-        found = _recursion(columns, problem, iterate, sensitivities, nodes, starts, sds, carefully)
+        found = _recursion(columns, window, mesh, problem, solution, sds, carefully)
         if not found.is_wide:
             break
     return found
@@ -57,14 +42,18 @@ def filter_covariances(
 @kernel
 def _recursion(
     columns: Columns,
+    window: Window,
+    mesh: Mesh,
     problem: Problem,
-    iterate: Floats,
-    sensitivities: Floats,
-    nodes: Indices,
-    starts: Starts,
+    solution: Solution,
     sds: Floats,
     carefully: bool,
 ) -> Covariances:
+    iterate = solution.iterate
+    sensitivities = solution.sensitivities
+    nodes = mesh.nodes
+    anchor = window.anchor
+    first_settled, after_settled = window.settled_stages(mesh)
     nx = columns.nx
     priors = np.empty((len(nodes), nx, nx))
     variances = np.zeros((len(nodes), nx))
@@ -72,7 +61,7 @@ def _recursion(
     precisions = np.empty(columns.ny)
     unkept_weights = np.empty(columns.ny)
     disturbance = np.empty((nx, nx))
-    prior = root = newest_root = starts.arrival
+    prior = root = newest_root = window.arrival.root
     is_wide = carefully
     sample = -1
     last_used = -(2**40)
@@ -82,8 +71,8 @@ def _recursion(
             sample += 1
             if _weigh(columns, problem.data[k], iterate[k], weights[sample], precisions):
                 last_used = sample
-        if starts.first_settled <= k < starts.after_settled:
-            prior = starts.anchor
+        if anchor is not None and first_settled <= k < after_settled:
+            prior = given(anchor)
             continue
 
         root = prior

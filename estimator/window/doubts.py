@@ -13,13 +13,13 @@ _HARMFUL_VIOLATION = 100.0  # times an equality's slack
 
 def doubt_about(found: Candidate, transcription: Transcription) -> str | None:
     doubt = _unresolved(found, transcription)
-    if found.gives_way:
+    if found.overshoot:
         doubt = doubt or _pushed_through_bound(found, transcription) or _held_off_bound(found, transcription)
     return doubt or _broken_equality(found, transcription)
 
 
 def _unresolved(found: Candidate, transcription: Transcription) -> str | None:
-    if found.errors.worst <= _HARMFUL_ERROR:
+    if found.worst_error <= _HARMFUL_ERROR:
         return None
     element = found.errors.norms.argmax()
     state = (np.abs(found.solution.exit_errors[element]) / (found.errors.tolerances + 1e-300)).argmax()

@@ -1,45 +1,24 @@
 """A window as the numbers of a staged NLP."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from estimator.collocation.mesh import Mesh
+from estimator.collocation.trajectory import rows_on
 from estimator.collocation.transcription import INPUTS, LENGTH, START, Transcription
 from estimator.intake.samples import SampleRows
 from estimator.intake.schedule import Restarts, Schedule
 from estimator.sensors.cost import Columns, ReadingCost
-from estimator.sensors.losses import same_loss
+from estimator.sensors.losses import Losses, same_loss
 from estimator.sensors.readings import USED
+from estimator.window.square_roots import covariance_of
 from estimator.window.window import Window
-from kkt import Problem, SolveError
-from kkt.kernels import Flags, Floats, Handle, Indices, Records, kernel
+from kkt import Problem
+from kkt.kernels import Flags, Floats, Matrices, Places, Records, Struct, Vector, entry, kernel
 
 _EXPLAINED = 3.0  # process sds
-_ABSURD_OVERSHOOT = 1e9  # times a state's size, as from an error code in an input
 
 
-class _Places(NamedTuple):
-    inputs: int  # in a sample, as are the next five
-    input_count: int
-    readings: int  # the first sensor's
-    sds: int
-    uses: int
-    stride: int  # to the next sensor's
-    stage: Columns
-    blank_data: Floats
-
-
-class _Links(NamedTuple):
-    variance_rates: Floats
-    exit: Indices
-    lower: Floats
-    upper: Floats
-    sizes: Floats
-    is_unusual: int  # in a sample
-
-
-class Formulation:
+class Formulation(Struct):
     """The moving-horizon problem at sample k, for a horizon N (the thesis' 2.1, with robust losses):
 
         minimise    1/2 |x_{k-N} - mean|^2 / P                      the arrival cost
@@ -53,6 +32,17 @@ class Formulation:
     factor gives the covariance of the prediction directly.
     """
 
+    columns: Columns
+    _rows: SampleRows
+    _exit: Places
+    _blank_data: Vector
+    _precisions: Vector  # of the sensors
+    _variance_rates: Vector
+    _correlations: Matrices
+    _lower: Vector
+    _upper: Vector
+    _sizes: Vector
+
     def __init__(self, transcription: Transcription, rows: SampleRows, schedule: Schedule) -> None:
         plant = transcription.plant
         cost = ReadingCost(transcription)
@@ -61,59 +51,46 @@ class Formulation:
         self._variance_rates = plant.process_variances / plant.conditions.sample_time
         self._correlations = plant.process_correlation[None]
         self._is_correlated = bool(plant.model.correlations.names("process"))
-        self._state_names = plant.state_names
         self._rows = rows
         self._schedule = schedule
         self._channels = plant.channels
         self._sensor_values = plant.sensor_values
         self._precisions = 1 / plant.sensor_sds[: plant.sensors]
         self._least_squares = same_loss("least_squares", plant.sensors)
-        places = _Places(
-            inputs=rows.inputs.start,
-            input_count=len(plant.model.inputs),
-            readings=rows.readings.start,
-            sds=rows.sds.start,
-            uses=rows.uses.start,
-            stride=rows.uses.step,
-            stage=self.columns,
-            blank_data=cost.blank_data(self._least_squares),
-        )
-        links = _Links(
-            self._variance_rates,
-            self.stage.layout.exit,
-            plant.lower,
-            plant.upper,
-            plant.nominal,
-            rows.is_unusual,
-        )
-        self._places, self._links = _handles_of(places, links)
+        self._blank_data = cost.blank_data(self._least_squares)
+        self._exit = self.stage.layout.exit
+        self._lower = plant.lower
+        self._upper = plant.upper
+        self._sizes = plant.nominal
 
-    def problem(self, window: Window, mesh: Mesh, losses: Records, start: Floats) -> Problem:
-        """`start` has the rows from which it will be solved."""
-        columns = self.columns
-        data = self._data(window, mesh, losses, self._precisions)
-        bounded = np.empty(len(data), bool)
-        variances = np.empty((len(data), columns.nx))
-        may_restart = _fill_links(
-            self._links, window.samples, mesh.nodes, mesh.disturbed, start, bounded, variances
-        )
-        if columns.ny > columns.sensors:  # The equalities hold wherever the bounds do.
-            data[bounded, columns.precisions + columns.sensors : columns.losses] = 1.0
-        arrival = window.arrival
-        problem = Problem(data, bounded, variances, arrival.mean, arrival.covariance, self._correlations)
-        if not may_restart:
-            return problem
-        return with_restarts(problem, self._schedule.restarts(window.samples, mesh), self._is_correlated)
+    def problem(self, window: Window, mesh: Mesh, losses: Records) -> tuple[Problem, Floats]:
+        """Also return the rows from which to solve it."""
+        problem, start, is_unusual = self._problem(window, mesh, losses)
+        if not self._channels.is_plain:
+            self._fill_channels(window, mesh, problem.data)
+        if is_unusual:
+            problem = with_restarts(
+                problem, self._schedule.restarts(window.samples, mesh), self._is_correlated
+            )
+        return problem, start
 
-    def give_way_ahead(self, problem: Problem, solution: Floats) -> bool:
-        """The same for the last link, which only the prediction crosses, now that its end is known.
+    @kernel
+    def give_way_ahead(self, problem: Problem, rows: Floats) -> tuple[float, int]:
+        """Widen the last link too, which only the prediction crosses, now that its end is known.
 
-        Return whether the solution passes any bound. Raises SolveError if it does so absurdly.
+        Return the most by which any stage's exit passes a bound, over its size, and in which state.
         """
-        overshoot, state = _give_way_ahead(self._links, solution, problem.link_variances[-1])
-        if overshoot > _ABSURD_OVERSHOOT:
-            raise SolveError(f"states.{self._state_names[state]} is driven far beyond its bound")
-        return overshoot > 0
+        self._give_way(rows[-1], problem.link_variances[-1])
+        worst = 0.0
+        state = 0
+        for row in rows:
+            for i, at in enumerate(self._exit):
+                on_bound = min(max(row[at], self._lower[i]), self._upper[i])
+                overshoot = abs(row[at] - on_bound) / max(self._sizes[i], abs(on_bound), abs(row[i]))
+                if overshoot > worst and at != i:
+                    worst = overshoot
+                    state = i
+        return worst, state
 
     def disturbance(self, time: float) -> Floats:
         """Q for so long a time."""
@@ -122,7 +99,10 @@ class Formulation:
 
     def simulation_data(self, window: Window, mesh: Mesh) -> Floats:
         """With no readings."""
-        return self._data(window, mesh, self._least_squares, np.zeros(self.columns.sensors))
+        data = self._data(window, mesh, self._least_squares)
+        if not self._channels.is_plain:
+            self._fill_channels(window, mesh, data)
+        return data
 
     def cost_of_newest(self, window: Window) -> float:
         """Of the newest readings at their predictions, by least squares, which no other loss exceeds."""
@@ -134,14 +114,88 @@ class Formulation:
         ]
         return 0.5 * float(residuals @ residuals)
 
-    def _data(self, window: Window, mesh: Mesh, losses: Records, precisions: Floats) -> Floats:
-        data = np.empty((len(mesh.starts), self.columns.losses + 3 * self.columns.ny))
-        _fill_data(
-            self._places, losses, mesh.starts, mesh.lengths, window.samples, mesh.nodes, precisions, data
+    def _fill_channels(self, window: Window, mesh: Mesh, data: Floats) -> None:
+        data[:, INPUTS : INPUTS + self._channels.size] = self._schedule.channels(window.samples, mesh)
+
+    @entry
+    def _problem(self, window: Window, mesh: Mesh, losses: Losses) -> tuple[Problem, Floats, bool]:
+        """Also return whether any sample is unusual."""
+        columns = self.columns
+        start = rows_on(mesh, window.guess)
+        data = self._data(window, mesh, losses)
+        is_unusual = False
+        for sample, node in enumerate(mesh.nodes):
+            self._add_readings(window.samples[sample], data[node])
+            is_unusual |= window.samples[sample, self._rows.is_unusual] != 0
+        bounded, variances = self._links(mesh, start)
+        for k in range(len(data)):
+            for j in range(columns.sensors, columns.ny):  # The equalities hold wherever the bounds do.
+                data[k, columns.precisions + j] = bounded[k]
+        mean, root = window.arrival
+        no_restarts = np.empty((0, 0))
+        problem = Problem(
+            data, bounded, variances, mean, covariance_of(root), self._correlations, no_restarts
         )
-        if not self._channels.is_plain:
-            data[:, INPUTS : INPUTS + self._channels.size] = self._schedule.channels(window.samples, mesh)
+        return problem, start, is_unusual
+
+    @entry
+    def _data(self, window: Window, mesh: Mesh, losses: Losses) -> Floats:
+        """With each interval's inputs, and no readings."""
+        data = np.empty((len(mesh.starts), len(self._blank_data)))
+        sample = 0
+        for k in range(len(data)):
+            if sample + 1 < len(mesh.nodes) and mesh.nodes[sample + 1] == k:
+                sample += 1
+            for i, value in enumerate(self._blank_data):
+                data[k, i] = value
+            data[k, START] = mesh.starts[k]
+            data[k, LENGTH] = mesh.lengths[k]
+            for i, value in enumerate(self._rows.inputs_of(window.samples[sample])):
+                data[k, INPUTS + i] = value
+            for j, loss in enumerate(losses):
+                at = self.columns.losses + 3 * j
+                data[k, at] = loss.a
+                data[k, at + 1] = loss.b
+                data[k, at + 2] = loss.c
         return data
+
+    @kernel
+    def _add_readings(self, sample: Floats, data: Floats) -> None:
+        for j, reading in enumerate(self._rows.readings_of(sample)):
+            if self._precisions[j] and reading.use == USED:
+                precision = self._precisions[j] if np.isnan(reading.sd) else 1 / reading.sd
+                data[self.columns.readings + j] = reading.value
+                data[self.columns.precisions + j] = precision
+
+    @kernel
+    def _links(self, mesh: Mesh, start: Floats) -> tuple[Flags, Floats]:
+        """Which stages are bounded, and the links' variances.
+
+        Bounds hold wherever a disturbance enters: at the samples, and at the empty ones of a gap.
+        """
+        bounded = np.empty(len(start), np.bool_)
+        variances = np.empty((len(start), self.columns.nx))
+        for k in range(len(bounded)):
+            bounded[k] = k > 0 and mesh.disturbed[k - 1] > 0
+            for i, rate in enumerate(self._variance_rates):
+                variances[k, i] = mesh.disturbed[k] * rate
+        for k in mesh.nodes:
+            bounded[k] = True
+        for k in range(len(bounded) - 1):
+            if bounded[k + 1]:
+                self._give_way(start[k], variances[k])
+        return bounded, variances
+
+    @kernel
+    def _give_way(self, row: Floats, variances: Floats) -> None:
+        """Widen the link where the model carries a state further past its bound than a disturbance could.
+
+        The state then rests on the bound. Otherwise the window would be bent, or have no solution.
+        """
+        for i, at in enumerate(self._exit):
+            overshoot = max(self._lower[i] - row[at], row[at] - self._upper[i], 0.0)
+            if overshoot**2 > _EXPLAINED**2 * variances[i]:
+                variances[i] = overshoot**2
 
 
 def with_restarts(problem: Problem, restarts: Restarts, is_correlated: bool) -> Problem:
@@ -156,110 +210,3 @@ def with_restarts(problem: Problem, restarts: Restarts, is_correlated: bool) -> 
     if is_correlated:
         correlations = np.where(is_kept[:, None] & is_kept[:, :, None], correlations, np.eye(values.shape[1]))
     return problem._replace(link_restarts=values, link_correlations=correlations)
-
-
-@kernel
-def _handles_of(places: _Places, links: _Links) -> tuple[Handle[_Places], Handle[_Links]]:
-    return Handle(places), Handle(links)
-
-
-@kernel
-def _fill_links(
-    links: Handle[_Links],
-    samples: Floats,
-    nodes: Indices,
-    disturbed: Floats,
-    start: Floats,
-    bounded: Flags,
-    variances: Floats,
-) -> bool:
-    """Bounds hold wherever a disturbance enters: at the samples, and at the empty ones of a gap.
-
-    Return whether any sample is unusual.
-    """
-    for k in range(len(bounded)):
-        bounded[k] = k > 0 and disturbed[k - 1] > 0
-        for i, rate in enumerate(links.contents.variance_rates):
-            variances[k, i] = disturbed[k] * rate
-    is_unusual = False
-    for sample, k in enumerate(nodes):
-        bounded[k] = True
-        is_unusual |= samples[sample, links.contents.is_unusual] != 0
-    for k in range(len(bounded) - 1):
-        if bounded[k + 1]:
-            _give_way(links, start[k], variances[k])
-    return is_unusual
-
-
-@kernel
-def _give_way(handle: Handle[_Links], row: Floats, variances: Floats) -> None:
-    """Where the model carries a state past its bound by more than a disturbance explains, widen that link.
-
-    The state then rests on the bound. Otherwise the window would be bent out of shape, or have no solution.
-    """
-    links = handle.contents
-    for i, at in enumerate(links.exit):
-        overshoot = max(links.lower[i] - row[at], row[at] - links.upper[i], 0.0)
-        if overshoot**2 > _EXPLAINED**2 * variances[i]:
-            variances[i] = overshoot**2
-
-
-@kernel
-def _give_way_ahead(handle: Handle[_Links], rows: Floats, variances: Floats) -> tuple[float, int]:
-    """Also return the most by which any stage's exit passes a bound, over its size, and in which state."""
-    _give_way(handle, rows[-1], variances)
-    links = handle.contents
-    worst = 0.0
-    state = 0
-    for row in rows:
-        for i, at in enumerate(links.exit):
-            on_bound = min(max(row[at], links.lower[i]), links.upper[i])
-            overshoot = abs(row[at] - on_bound) / max(links.sizes[i], abs(on_bound), abs(row[i]))
-            if overshoot > worst and at != i:
-                worst = overshoot
-                state = i
-    return worst, state
-
-
-@kernel
-def _fill_data(
-    handle: Handle[_Places],
-    losses: Records,
-    starts: Floats,
-    lengths: Floats,
-    samples: Floats,
-    nodes: Indices,
-    precisions: Floats,
-    data: Floats,
-) -> None:
-    places = handle.contents
-    for k in range(len(data)):
-        for i, value in enumerate(places.blank_data):
-            data[k, i] = value
-        data[k, START] = starts[k]
-        data[k, LENGTH] = lengths[k]
-        for j in range(len(losses)):
-            at = places.stage.losses + 3 * j
-            data[k, at] = losses[j].a
-            data[k, at + 1] = losses[j].b
-            data[k, at + 2] = losses[j].c
-    _add_samples(handle, samples, nodes, precisions, data)
-
-
-@kernel
-def _add_samples(
-    handle: Handle[_Places], samples: Floats, nodes: Indices, precisions: Floats, data: Floats
-) -> None:
-    """Fill in each interval's inputs and each node's readings."""
-    source = handle.contents
-    target = source.stage
-    for k, node in enumerate(nodes):
-        for stage in range(node, nodes[k + 1] if k + 1 < len(nodes) else len(data)):
-            for i in range(source.input_count):
-                data[stage, INPUTS + i] = samples[k, source.inputs + i]
-        for j in range(len(precisions)):
-            at = j * source.stride
-            if precisions[j] and samples[k, source.uses + at] == USED:
-                sd = samples[k, source.sds + at]
-                data[node, target.readings + j] = samples[k, source.readings + at]
-                data[node, target.precisions + j] = precisions[j] if np.isnan(sd) else 1 / sd

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.collocation.trajectory import Trajectory
+from estimator.collocation.trajectory import Trajectory, followed_by
 from estimator.collocation.transcription import Transcription
 from estimator.intake.samples import TIME, SampleRows
 from estimator.intake.schedule import Schedule
@@ -19,16 +19,16 @@ from estimator.window.square_roots import Gaussian, predicted_root
 from estimator.window.undetermined import track_undetermined
 from estimator.window.window import RECENT, Window
 from kkt import SolveError
-from kkt.kernels import Floats
+from kkt.kernels import Floats, Struct, Vector, copy_into, entry
 
 
-class Newcomer(NamedTuple):
+class Newcomer(Struct):
     """A sample on its way into the window, with what the on-line step made of it."""
 
-    sample: Floats
+    sample: Vector
     prediction: Gaussian  # as in `Window`
-    node_values: Floats  # x, z and y after its readings
-    multipliers: Floats  # of the link into it
+    node_values: Vector  # x, z and y after its readings
+    multipliers: Vector  # of the link into it
 
 
 class Failed(NamedTuple):
@@ -85,32 +85,11 @@ class MovingHorizon:
     def shift(self, solved: SolvedWindow, newcomer: Newcomer) -> Window:
         """Add the sample, and fold the oldest into the arrival cost if the window is full."""
         kept = keep_newest(solved, self._horizon)
-        if len(solved.window.samples) > self._horizon:
+        if solved.length > self._horizon:
             self._recovery.remember(solved, self._horizon)
-            if kept.undetermined.number:
+            if solved.has_undetermined:
                 kept = track_undetermined(kept, solved, self._plant)
-        samples = np.concatenate((kept.samples, newcomer.sample[None]))
-        guess = kept.guess.followed_by(
-            newcomer.sample.item(TIME),
-            newcomer.node_values,
-            self._link_duals,
-            newcomer.multipliers,
-            solved.solution.last_sensitivities,
-        )
-        # Of the RECENT samples, all but the new one are the last window's newest.
-        anchor = solved.covariances.priors[1 - RECENT].copy() if len(kept.samples) > RECENT + 1 else None
-        return Window(
-            samples,
-            kept.arrival,
-            guess,
-            newcomer.prediction,
-            kept.origin,
-            kept.since,
-            kept.may_be_wide,
-            solved.solution.objective,
-            kept.undetermined,
-            anchor,
-        )
+        return _extended(kept, solved, newcomer)
 
     def window_of(self, solved: SolvedWindow) -> Window:
         """To solve again with other data. If it was left too long, its oldest samples go into the past."""
@@ -204,3 +183,33 @@ class MovingHorizon:
         variances = self._plant.initial_covariance.diagonal().copy()
         variances[self._plant.moving :] = 0.0
         return predicted_root(root, np.diag(variances), True)
+
+
+@entry
+def _extended(kept: Window, solved: SolvedWindow, newcomer: Newcomer) -> Window:
+    """`kept` is what stays of the solved window."""
+    count, width = kept.samples.shape
+    samples = np.empty((count + 1, width))
+    copy_into(kept.samples, samples)
+    copy_into(newcomer.sample.reshape(1, width), samples[count:])
+    guess = followed_by(
+        kept.guess,
+        newcomer.sample[TIME],
+        newcomer.node_values,
+        solved.columns.link_duals,
+        newcomer.multipliers,
+        solved.solution.last_sensitivities,
+    )
+    return Window(
+        samples=samples,
+        arrival=kept.arrival,
+        guess=guess,
+        prediction=newcomer.prediction,
+        origin=kept.origin,
+        since=kept.since,
+        may_be_wide=kept.may_be_wide,
+        last_objective=solved.solution.objective,
+        undetermined=kept.undetermined,
+        # Of the RECENT samples, all but the new one are the last window's newest.
+        anchor=solved.covariances.priors[1 - RECENT].copy() if count > RECENT + 1 else None,
+    )

@@ -15,7 +15,7 @@ from estimator.window.covariance import Covariances
 from estimator.window.formulation import Formulation
 from estimator.window.window import Window
 from kkt import Solution
-from kkt.kernels import Floats, Handle, Indices, kernel
+from kkt.kernels import Floats, Matrix, Places, Struct, Vector, entry, kernel
 
 # An element's error in a state may be the sum of these shares. The disturbance hides an error at once.
 # Without one, errors add up for as long as the estimator remembers, so they must be smaller.
@@ -26,25 +26,22 @@ _SMALL_MODEL = 4
 _OF_SD = 0.01
 _OF_RANGE = 1e-7  # for a state that is known exactly
 _OF_SIZE = 1e-10  # the solver's own accuracy
-_NO_CUTS = np.empty(0)
 
 
 class MeshErrors(NamedTuple):
-    tolerances: Floats  # of each state
-    norms: Floats  # of each element's errors, where 1 is the limit
-    worst: float
+    tolerances: Vector  # of each state
+    norms: Vector  # of each element's errors, where 1 is the limit
 
 
-class _Scales(NamedTuple):
-    hidden: Floats  # the error in each state that its disturbance hides
-    sizes: Floats
-    sensor_sds: Floats
-    exit: Indices
-    moving: int
-
-
-class MeshControl:
+class MeshControl(Struct):
     """A window's guess carries its mesh: each of the guess's elements stays a cut."""
+
+    _mesher: Mesher
+    _hidden: Vector  # the error in each state that its disturbance hides
+    _sizes: Vector
+    _sensor_sds: Vector
+    _exit: Places
+    _moving: int
 
     def __init__(
         self,
@@ -65,51 +62,59 @@ class MeshControl:
         share = np.clip(
             _OF_PROCESS_SD * math.sqrt(plant.moving / _SMALL_MODEL), _OF_PROCESS_SD, _MOST_OF_PROCESS_SD
         )
-        hidden = share * np.sqrt(plant.process_variances)
-        self._scales = _handle_of(
-            _Scales(
-                hidden,
-                plant.sizes,
-                plant.sensor_sds[: plant.sensors],
-                formulation.stage.layout.exit,
-                plant.moving,
+        self._hidden = share * np.sqrt(plant.process_variances)
+        self._sizes = plant.sizes
+        self._sensor_sds = plant.sensor_sds[: plant.sensors]
+        self._exit = formulation.stage.layout.exit
+        self._moving = plant.moving
+
+    def mesh(self, window: Window, ahead: float) -> Mesh:
+        """The guess's."""
+        if self._has_own_cuts or self._mesher.has_switches:
+            return self._mesh(
+                window, ahead, np.union1d(self._needed_cuts(window, ahead), window.guess.starts)
             )
-        )
+        return self._mesh(window, ahead, None)
 
-    def mesh(self, window: Window, ahead: float, cuts: Floats = _NO_CUTS) -> Mesh:
-        samples = window.samples
-        if self._has_own_cuts:
-            cuts = np.union1d(cuts, self._schedule.cuts(samples[0, TIME], samples[-1, TIME] + ahead))
-        return self._mesher.mesh(
-            samples[:, TIME].copy(), samples[:, self._rows.inputs], ahead, window.origin, cuts
-        )
+    def coarsest_mesh(self, window: Window, ahead: float) -> Mesh:
+        return self._mesh(window, ahead, self._needed_cuts(window, ahead))
 
-    def was_cut(self, starts: Floats, start: float, end: float) -> bool:
-        """Whether the last whole interval of a trajectory has more elements than it must."""
-        fewest = math.ceil((end - start) / self._mesher.longest - JITTER)
-        return len(starts) > fewest + 1 and starts.item(-2 - fewest) >= start
+    @entry
+    def was_cut(self, window: Window) -> bool:
+        """Whether the guess has just reached the newest sample, by more elements than it had to."""
+        starts = window.guess.starts
+        if len(window.samples) < 2 or starts[-1] != window.samples[-1, TIME]:
+            return False
+        start = window.samples[-2, TIME]
+        fewest = math.ceil((starts[-1] - start) / self._mesher.longest - JITTER)
+        return len(starts) > fewest + 1 and starts[-2 - fewest] >= start
 
-    def tolerances(self, rows: Floats, sds: Floats) -> Floats:
+    @entry
+    def tolerances(self, rows: Matrix, sds: Vector) -> Floats:
         """For states that take the values in these rows, and have these sds."""
-        tolerances = sds.copy()
-        _turn_into_tolerances(self._scales, rows, rows[-1], tolerances)
-        return tolerances
+        return self._tolerances(rows, rows[-1], sds)
 
+    @kernel
     def errors(self, mesh: Mesh, solution: Solution, covariances: Covariances) -> MeshErrors:
-        tolerances = np.empty(self._plant.nx)
+        nx = len(self._exit)
+        newest = solution.sensitivities[mesh.nodes[-1]]
+        sds = np.empty(nx)
+        end = np.empty(nx)
+        for i in range(nx):
+            # The least of the state's sd now, its sd at the next sample, and the move that a sensor notices.
+            now = covariances.variances[-1, i]
+            predicted = 0.0
+            for k in range(nx):
+                predicted += covariances.predicted_root[k, i] ** 2
+            sds[i] = np.sqrt(min(predicted, now) if now > 1e-160 else predicted)
+            for j, sensor_sd in enumerate(self._sensor_sds):
+                sds[i] = min(sds[i], sensor_sd / (abs(newest[nx + j, i]) + 1e-300))
+            end[i] = solution.iterate[-1, self._exit[i]]
+        tolerances = self._tolerances(solution.iterate, end, sds)
         norms = np.empty(len(mesh.starts))
-        node = solution.sensitivities[mesh.nodes.item(-1)]
-        worst = _compare(
-            self._scales,
-            solution.exit_errors,
-            solution.iterate,
-            node,
-            covariances.variances,
-            covariances.predicted_root,
-            tolerances,
-            norms,
-        )
-        return MeshErrors(tolerances, norms, worst)
+        for k in range(len(norms)):
+            norms[k] = error_norm(solution.exit_errors[k], tolerances, self._moving)
+        return MeshErrors(tolerances, norms)
 
     def refined(
         self, window: Window, mesh: Mesh, solution: Solution, errors: MeshErrors
@@ -137,7 +142,7 @@ class MeshControl:
         Those up to sample `last` start at the guess. The later ones go on from the one before.
         """
         plant = self._plant
-        mesh = self.mesh(window, ahead)
+        mesh = self.coarsest_mesh(window, ahead)
         data = self._formulation.simulation_data(window, mesh)
         nodes = window.guess.at(window.samples[:, TIME])
         tolerances = self.tolerances(nodes, window.prediction.sds)
@@ -170,52 +175,30 @@ class MeshControl:
         fewest = mesh.lengths.sum() / self._mesher.longest
         return fewest + self._marcher.most_pieces * (len(window.samples) + 1) - len(mesh.starts)
 
+    def _needed_cuts(self, window: Window, ahead: float) -> Floats:
+        """Where an input changes, or the model switches."""
+        times = window.samples[:, TIME]
+        cuts = self._mesher.switch_times(times, window.samples[:, self._rows.inputs], ahead)
+        if self._has_own_cuts:
+            return np.union1d(cuts, self._schedule.cuts(times[0], times[-1] + ahead))
+        return cuts
 
-@kernel
-def _handle_of(scales: _Scales) -> Handle[_Scales]:
-    return Handle(scales)
+    @entry
+    def _mesh(self, window: Window, ahead: float, cuts: Vector | None) -> Mesh:
+        """Cut where the guess is, unless cuts are given."""
+        times = np.empty(len(window.samples))
+        for k in range(len(times)):
+            times[k] = window.samples[k, TIME]
+        return self._mesher.cut(times, ahead, window.origin, window.guess.starts if cuts is None else cuts)
 
-
-@kernel
-def _compare(
-    handle: Handle[_Scales],
-    errors: Floats,
-    rows: Floats,
-    newest_sensitivities: Floats,
-    variances: Floats,
-    predicted_root: Floats,
-    tolerances: Floats,
-    norms: Floats,
-) -> float:
-    """Fill in the tolerances and the norms, and return the worst."""
-    scales = handle.contents
-    nx = len(tolerances)
-    end = np.empty(nx)
-    for i in range(nx):
-        # The least of the state's sd now, its sd at the next sample, and the move that a sensor notices.
-        predicted = 0.0
-        for k in range(nx):
-            predicted += predicted_root[k, i] ** 2
-        sd = np.sqrt(min(predicted, variances[-1, i]) if variances[-1, i] > 1e-160 else predicted)
-        for j, sensor_sd in enumerate(scales.sensor_sds):
-            sd = min(sd, sensor_sd / (abs(newest_sensitivities[nx + j, i]) + 1e-300))
-        tolerances[i] = sd
-        end[i] = rows[-1, scales.exit[i]]
-    _turn_into_tolerances(handle, rows, end, tolerances)
-    worst = 0.0
-    for k in range(len(errors)):
-        norms[k] = error_norm(errors[k], tolerances, scales.moving)
-        worst = max(worst, norms[k])
-    return worst
-
-
-@kernel
-def _turn_into_tolerances(handle: Handle[_Scales], rows: Floats, end: Floats, sds: Floats) -> None:
-    scales = handle.contents
-    for i in range(len(sds)):
-        lowest = highest = end[i]
-        for k in range(len(rows)):
-            lowest = min(lowest, rows[k, i])
-            highest = max(highest, rows[k, i])
-        floor = _OF_RANGE * (highest - lowest) + _OF_SIZE * max(scales.sizes[i], highest, -lowest)
-        sds[i] = scales.hidden[i] + _OF_SD * sds[i] + floor
+    @kernel
+    def _tolerances(self, rows: Floats, end: Floats, sds: Floats) -> Floats:
+        tolerances = np.empty(len(sds))
+        for i in range(len(sds)):
+            lowest = highest = end[i]
+            for k in range(len(rows)):
+                lowest = min(lowest, rows[k, i])
+                highest = max(highest, rows[k, i])
+            floor = _OF_RANGE * (highest - lowest) + _OF_SIZE * max(self._sizes[i], highest, -lowest)
+            tolerances[i] = self._hidden[i] + _OF_SD * sds[i] + floor
+        return tolerances

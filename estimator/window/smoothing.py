@@ -9,7 +9,17 @@ import numpy as np
 from estimator.window.solved import SolvedWindow
 from estimator.window.square_roots import images, posterior_root, root_of
 from kkt import Problem, add_link_covariance
-from kkt.kernels import Floats, copy_into, kernel, multiply, multiply_by_transpose, triangularise
+from kkt.kernels import (
+    Floats,
+    Matrices,
+    Matrix,
+    copy_into,
+    kernel,
+    long_entry,
+    multiply,
+    multiply_by_transpose,
+    triangularise,
+)
 
 
 def smoothed_roots(solved: SolvedWindow, samples: range) -> Floats:
@@ -30,9 +40,9 @@ def smoothed_roots(solved: SolvedWindow, samples: range) -> Floats:
     return roots
 
 
-@kernel
+@long_entry
 def information_roots(
-    problem: Problem, sensitivities: Floats, precisions: Floats, first: int, stop: int
+    problem: Problem, sensitivities: Matrices, precisions: Matrix, first: int, stop: int
 ) -> Floats:
     """For x at each of these stages, from its own readings and those up to the `stop`."""
     nx = problem.link_variances.shape[1]

@@ -14,8 +14,8 @@ from estimator.sensors.losses import OUT_OF_REACH, redescends, same_loss
 from estimator.window.checked_solve import Candidate, CheckedSolve
 from estimator.window.doubts import doubt_about
 from estimator.window.formulation import Formulation
+from estimator.window.held_factor import FactorHolder
 from estimator.window.mesh_control import MeshControl
-from estimator.window.near_bounds import find_near_bounds
 from estimator.window.solved import SolvedWindow
 from estimator.window.square_roots import Gaussian
 from estimator.window.window import Window
@@ -50,7 +50,7 @@ class WindowSolver:
         self._solver = solver
         self._checked = CheckedSolve(transcription.plant, formulation, control, solver)
         self._losses = losses
-        self._horizon = horizon
+        self._holder = FactorHolder(transcription, formulation.columns, solver, horizon)
         self._ways: dict[str, Callable[[Window, float], Candidate]] = {
             "warm": self._warm,
             "simulated": self._simulated,
@@ -91,7 +91,7 @@ class WindowSolver:
         """One warm solve, perhaps under other losses, for a caller that can do without it."""
         try:
             found = self._warm(window, ahead, losses)
-            return self._hold(window, ahead, found)
+            return self._holder.hold(window, ahead, found)
         except SolveError:
             return None
 
@@ -130,9 +130,8 @@ class WindowSolver:
         self, window: Window, ahead: float, sample: int, new: Flags, weights: Floats
     ) -> Trajectory:
         """Where one sample's `new` readings take the window, by least squares with these weights."""
-        mesh = self._control.mesh(window, ahead, window.guess.starts)
-        start = window.guess.on(mesh)
-        problem = self._formulation.problem(window, mesh, self._losses, start)
+        mesh = self._control.mesh(window, ahead)
+        problem, start = self._formulation.problem(window, mesh, self._losses)
         columns = self._formulation.columns
         data = problem.data[mesh.nodes[sample]]
         sensors = np.flatnonzero(new)
@@ -147,7 +146,7 @@ class WindowSolver:
         self, window: Window, rivals: list[Candidate]
     ) -> Iterator[tuple[str, Callable[[Window, float], Candidate], Window]]:
         if len(rivals) > 1:  # Several starts did no better, so the known point was out of reach.
-            best = min(rivals, key=lambda rival: rival.solution.objective)
+            best = min(rivals, key=lambda rival: rival.objective)
             yield (_BEST_START, self._warm, window._replace(guess=best.trajectory(), last_objective=math.inf))
         if len(window.samples) > 1 and math.isfinite(window.last_objective):
             yield "A filter's step from the newest sample alone", self._simulated, self._newest_alone(window)
@@ -155,9 +154,7 @@ class WindowSolver:
 
     def _warm(self, window: Window, ahead: float, losses: Records | None = None) -> Candidate:
         """From the last solution. Where the last interval had to be cut, the new one probably will."""
-        times = window.samples[-2:, TIME].tolist()
-        starts = window.guess.starts
-        if len(times) == 2 and starts.item(-1) == times[1] and self._control.was_cut(starts, *times):
+        if self._control.was_cut(window):
             newest = len(window.samples) - 1
             window = window._replace(guess=self._control.marched(window, ahead, newest, newest))
         return self._checked.solve(window, ahead, self._losses if losses is None else losses)
@@ -205,7 +202,7 @@ class WindowSolver:
 
     def _is_plausible(self, window: Window, found: Candidate) -> bool:
         """The last solution, with the newest node at its prediction, is feasible. A minimum is no worse."""
-        rise = found.solution.objective - window.last_objective - _OBJECTIVE_MARGIN
+        rise = found.objective - window.last_objective - _OBJECTIVE_MARGIN
         return rise <= 0 or rise <= self._formulation.cost_of_newest(window)
 
     def _explain(self, error: SolveError) -> str:
@@ -217,32 +214,4 @@ class WindowSolver:
         doubt = doubt_about(found, self._transcription)
         if doubt:
             log.warning("%s: %s", self._plant.model.name, doubt)
-        return Solved(self._hold(window, ahead, found), doubt)
-
-    def _hold(self, window: Window, ahead: float, found: Candidate) -> SolvedWindow:
-        """Factor the KKT matrix for the next sample, and do the backsolves that its update will need."""
-        nodes = found.mesh.nodes
-        covariances = found.covariances
-        first = max(len(nodes) - self._horizon, 0)  # the oldest sample that will stay
-        is_wide = covariances.is_wide or found.is_narrowed
-        if is_wide:  # The next sample will wait for a solve, so any factor will do.
-            exit_covariance = self._solver.hold(0, found.problem.entry_covariance)
-        else:
-            root = covariances.priors[first]
-            exit_covariance = self._solver.hold(nodes.item(first), root.T.dot(root))
-        near_bounds = find_near_bounds(
-            self._transcription, self._solver, found.solution, nodes[first:], covariances.variances[first:]
-        )
-        return SolvedWindow(
-            window,
-            ahead,
-            found.mesh,
-            found.problem,
-            found.solution,
-            covariances,
-            is_wide,
-            exit_covariance,
-            near_bounds,
-            self._formulation.columns,
-            self._formulation.stage.exit,
-        )
+        return Solved(self._holder.hold(window, ahead, found), doubt)

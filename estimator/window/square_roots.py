@@ -11,8 +11,11 @@ import numpy as np
 
 from kkt.kernels import (
     Floats,
+    Matrix,
+    Vector,
     copy_into,
     divide_by_lower,
+    entry,
     kernel,
     lower_root,
     multiply_by_transpose,
@@ -25,8 +28,8 @@ _NO_VARIANCE = 1e-160  # what `lower_root` leaves of a known variable's is less 
 
 
 class Gaussian(NamedTuple):
-    mean: Floats
-    root: Floats
+    mean: Vector
+    root: Matrix
 
     @property
     def covariance(self) -> Floats:
@@ -38,7 +41,6 @@ class Gaussian(NamedTuple):
 
     def conditioned(self, jacobian: Floats, innovations: Floats, precisions: Floats) -> "Gaussian":
         """Kalman's update, in the careful form."""
-        jacobian = np.ascontiguousarray(jacobian)
         root = posterior_root(self.root, images(self.root, jacobian, True), precisions, True)
         return Gaussian(self.mean + images(root, jacobian, True) @ (precisions**2 * innovations) @ root, root)
 
@@ -51,8 +53,8 @@ class Gaussian(NamedTuple):
         return Gaussian(np.where(is_kept, self.mean, values), root)
 
 
-@kernel
-def images(root: Floats, jacobian: Floats, carefully: bool) -> Floats:
+@entry
+def images(root: Matrix, jacobian: Matrix, carefully: bool) -> Floats:
     """R J', a root of the covariance of J x."""
     result = np.empty((len(root), len(jacobian)))
     if not carefully:
@@ -68,8 +70,8 @@ def images(root: Floats, jacobian: Floats, carefully: bool) -> Floats:
     return result
 
 
-@kernel
-def posterior_root(prior: Floats, seen: Floats, precisions: Floats, carefully: bool) -> Floats:
+@entry
+def posterior_root(prior: Matrix, seen: Matrix, precisions: Vector, carefully: bool) -> Floats:
     """After readings whose `images` are `seen`. With B those over their sds, inv(chol(I + B B')) R."""
     nx, ny = seen.shape
     if carefully:
@@ -97,8 +99,8 @@ def posterior_root(prior: Floats, seen: Floats, precisions: Floats, carefully: b
     return root
 
 
-@kernel
-def predicted_root(carried: Floats, disturbance: Floats, carefully: bool) -> Floats:
+@entry
+def predicted_root(carried: Matrix, disturbance: Matrix, carefully: bool) -> Floats:
     """Of  carried' carried + disturbance."""
     nx = len(carried)
     if carefully:
@@ -112,8 +114,8 @@ def predicted_root(carried: Floats, disturbance: Floats, carefully: bool) -> Flo
     return root_of(covariance)
 
 
-@kernel
-def root_of(covariance: Floats) -> Floats:
+@entry
+def root_of(covariance: Matrix) -> Floats:
     root = lower_root(covariance)
     for i in range(len(root)):
         for j in range(i):
@@ -123,7 +125,14 @@ def root_of(covariance: Floats) -> Floats:
 
 
 @kernel
-def standard_deviations(root: Floats, jacobian: Floats) -> Floats:
+def covariance_of(root: Floats) -> Floats:
+    covariance = np.empty((root.shape[1], root.shape[1]))
+    transpose_multiply(1.0, root, root, 0.0, covariance)
+    return covariance
+
+
+@entry
+def standard_deviations(root: Matrix, jacobian: Matrix) -> Floats:
     """Of the state, and then of each row of `jacobian` times the state."""
     nx = len(root)
     variances = np.zeros(nx + len(jacobian))

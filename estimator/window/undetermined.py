@@ -52,7 +52,7 @@ def track_undetermined(kept: Window, solved: SolvedWindow, plant: Plant) -> Wind
 
 def with_undetermined(least_sds: Floats | None, solved: SolvedWindow) -> Floats | None:
     """The least sds of x and z, if there are any, raised to the prior's along the open directions."""
-    root = solved.window.undetermined.root
+    root = solved.window.undetermined.root if solved.has_undetermined else None
     if root is None:
         return least_sds
     sds = np.pad(np.linalg.norm(root, axis=0), (0, solved.columns.y - solved.columns.nx))

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
+from estimator.collocation.mesh import Mesh
 from estimator.collocation.trajectory import Trajectory
 from estimator.window.square_roots import Gaussian
-from kkt.kernels import Floats, Indices
+from kkt.kernels import Floats, Matrix, Struct, entry
 
 RECENT = 11  # samples, whose covariances even a long window finds afresh
 
@@ -14,13 +15,13 @@ class Undetermined(NamedTuple):
     """The combinations of the plant's constants that no window has determined yet."""
 
     number: float
-    root: Floats | None = None  # of the prior's covariance along them, once they are known
+    root: Matrix | None = None  # of the prior's covariance along them, once they are known
 
 
-class Window(NamedTuple):
+class Window(Struct):
     """Samples k - N .. k, with all else that it takes to solve them."""
 
-    samples: Floats  # a row for each, as in `intake.samples`
+    samples: Matrix  # a row for each, as in `intake.samples`
     arrival: Gaussian  # of x at k - N, from all readings before that sample
     guess: Trajectory  # where the solve starts, and the mesh that it starts on
     prediction: Gaussian  # of x, z and y at k before its readings, with the root of x alone
@@ -37,7 +38,7 @@ class Window(NamedTuple):
     # The first two give the next arrival cost. The RECENT ones give the error bars, and start from the
     # anchor: the root of the first one's prior in the last solve. One more reading hardly changes so old a
     # linearisation.
-    anchor: Floats | None = None
+    anchor: Matrix | None = None
 
     def started_anew(self, samples: Floats, arrival: Gaussian, guess: Trajectory) -> "Window":
         """Up to the same newest sample."""
@@ -45,6 +46,7 @@ class Window(NamedTuple):
             samples, arrival, guess, self.prediction, self.origin, self.since, undetermined=self.undetermined
         )
 
-    def settled_stages(self, nodes: Indices) -> range:
-        """Those that the anchor stands in for."""
-        return range(0) if self.anchor is None else range(nodes.item(2), nodes.item(-RECENT))
+    @entry
+    def settled_stages(self, mesh: Mesh) -> tuple[int, int]:
+        """The range of those that the anchor stands in for."""
+        return (0, 0) if self.anchor is None else (mesh.nodes[2], mesh.nodes[-RECENT])

@@ -1,4 +1,4 @@
-"""The decorator that makes a function a cached, GIL-free Numba kernel."""
+"""The decorator that makes a function a Numba kernel, and the cache of its machine code."""
 
 import contextlib
 import functools
@@ -12,51 +12,67 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 import platformdirs
 from numba.core import event
-from numba.core.dispatcher import Dispatcher
-from numba.experimental.structref import StructRefProxy
-from numpy.typing import NDArray
+from numba.core.registry import CPUDispatcher
 
-Floats = NDArray[np.float64]
-Indices = NDArray[Any]
-Flags = NDArray[np.bool_]
-Records = NDArray[Any]  # a structured array, whose fields a kernel reads by name
+from kkt.kernels.calls import OPTIONS, template_of
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 log = logging.getLogger("kkt")
 
-# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+# How any kernel is compiled.
+_TOOLS = "arrays.py", "calls.py", "compiled.py", "entries.py", "fields.py", "struct_type.py", "structs.py"
+
+
+class Kernel(CPUDispatcher):
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        return numba.types.Function(template_of(self.py_func))
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the machine code in the user's cache folder."""
+    """For other kernels to call, and for tests. Python calls an `entry`.
+
+    It may be a method of a struct. It must not raise, since Numba would never free what it holds.
+    """
+    return cast(Function, cached_kernel(function))
+
+
+def cached_kernel(function: Callable[..., Any], releases_lock: bool = False) -> Kernel:
+    """Its machine code is kept in the user's cache folder."""
+    compiled = Kernel(function, targetoptions=OPTIONS | {"nopython": True, "nogil": releases_lock})
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("asmhe"))
-    # Numba misses a change in an imported kernel, so the folder is named after all sources involved.
-    usual_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder / _fingerprint(function.__module__))
-    try:
-        return cast(Function, numba.njit(cache=_is_writable(folder), **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = usual_folder
+    if _is_writable(folder):
+        # Numba misses a change in an imported kernel, so the folder is named after all sources involved.
+        usual_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder / _fingerprint(function.__module__))
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = usual_folder
+    return compiled
 
 
 @functools.cache
 def _fingerprint(module_name: str) -> str:
-    """A hash of a module's source and of every module whose kernels or records it imports."""
+    """A hash of a module's source and of every module whose kernels, structs or tuples it imports."""
     module = sys.modules[module_name]
     imported = {
         value.__module__
         for value in vars(module).values()
-        if isinstance(value, Dispatcher)
-        or (inspect.isclass(value) and issubclass(value, tuple | StructRefProxy))
+        if hasattr(value, "py_func") or (inspect.isclass(value) and hasattr(value, "_fields"))
     }
-    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + Path(__file__).read_bytes())
+    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + _tools_fingerprint())
     for name in sorted(imported - {module_name}):
         digest.update(_fingerprint(name).encode())
     return digest.hexdigest()[:16]
+
+
+@functools.cache
+def _tools_fingerprint() -> bytes:
+    return hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _TOOLS)).digest()
 
 
 @functools.cache
@@ -75,8 +91,7 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: event.Event) -> None:
-        ours = str(compilation.data["dispatcher"].__module__).startswith(("kkt.", "estimator."))
-        if ours and not self.announced:
+        if isinstance(compilation.data["dispatcher"], Kernel) and not self.announced:
             self.announced = True
             log.warning("Compiling the solver for this machine. This happens once and takes up to a minute.")
 

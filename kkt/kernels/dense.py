@@ -13,7 +13,8 @@ import threadpoolctl
 from numba import types
 from numba.extending import get_cython_function_address
 
-from kkt.kernels.compiled import Floats, kernel
+from kkt.kernels.arrays import Floats
+from kkt.kernels.compiled import kernel
 
 _PLAIN = ord("N")
 _TRANSPOSED = ord("T")

@@ -3,9 +3,8 @@
 The loop is compiled once for all models, so users need no C compiler.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -27,9 +26,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from kkt.kernels.compiled import Floats, Indices, kernel, log
-from kkt.kernels.handle import Handle
+from kkt.kernels.arrays import Floats, Indices, Matrix, PlaceTable, Vector
+from kkt.kernels.compiled import kernel, log
+from kkt.kernels.entries import long_entry
+from kkt.kernels.fields import Callback
 from kkt.kernels.scalar_operations import SCALAR_OPERATIONS, apply_scalar
+from kkt.kernels.structs import MutableStruct, Struct
 
 _VECTOR = 8
 _MOST_LANES = 40  # more would push a large model's registers out of the cache
@@ -40,51 +42,68 @@ _SUPPORTED = {OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_IF_ELSE_ZERO, *_REWRITTEN, *SCA
 class Program(NamedTuple):
     """Rows of `code` are (operation, result, left, right). The first registers hold the constants."""
 
-    code: Indices
-    constants: Floats
+    code: PlaceTable
+    constants: Vector
     registers: int
-    gather: Indices  # [input, point]: a column of `first`, or -1 - a column of `second`
-    scatter: Indices  # [output, point]: the column of `target` to add to
+    gather: Annotated[
+        Indices, np.int32, 2
+    ]  # [input, point]: a column of `first`, or -1 - a column of `second`
+    scatter: PlaceTable  # [output, point]: the column of `target` to add to
 
 
-class CompiledTape:
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self._handle = _handle_for(program)
+class Interpreter(MutableStruct):
+    """Does what a program does, on CasADi's own virtual machine."""
 
+    first: Matrix
+    second: Matrix
+    target: Matrix
+    interpret: Callback
+
+    def __init__(self, function: casadi.Function, gather: Indices, scatter: Indices) -> None:
+        self._function = function
+        self._gather = gather
+        self._scatter = scatter
+        self.interpret = self._interpret
+
+    @kernel
     def add(self, first: Floats, second: Floats, target: Floats) -> None:
-        """Add the outputs to `target`, for each point of each row of the two sources."""
-        _run_one(self._handle, first, second, target)
+        self.first = first
+        self.second = second
+        self.target = target
+        if not self.interpret():
+            target.fill(np.nan)
+
+    def _interpret(self) -> None:
+        sources = np.hstack([self.first, self.second[:, ::-1]])
+        points = sources[:, self._gather].reshape(-1, self._gather.shape[1])
+        values = (
+            self._function.map(len(points))(points.T).full().T.reshape(len(sources), *self._scatter.shape)
+        )
+        np.add.at(self.target.T, self._scatter, values.transpose(1, 2, 0))
 
 
-class InterpretedTape(NamedTuple):
-    """The same, on CasADi's own virtual machine."""
+class Tape(Struct):
+    """A program or else an interpreter, and perhaps more tapes whose outputs add to its own."""
 
-    function: casadi.Function
-    gather: Indices
-    scatter: Indices
+    program: Program | None
+    interpreter: Interpreter | None = None
+    following: "Tape | None" = None
 
-    def add(self, first: Floats, second: Floats, target: Floats) -> None:
-        points = np.hstack([first, second[:, ::-1]])[:, self.gather].reshape(-1, self.gather.shape[1])
-        values = self.function.map(len(points))(points.T).full().T.reshape(len(first), *self.scatter.shape)
-        np.add.at(target.T, self.scatter, values.transpose(1, 2, 0))
-
-
-Tape = CompiledTape | InterpretedTape
-
-
-def summed(tapes: Sequence[Tape]) -> Callable[[Floats, Floats, Floats], None]:
-    """A function that sets its target to the sum of these tapes' outputs, in one call if all are compiled."""
-    programs = tuple(tape.program for tape in tapes if isinstance(tape, CompiledTape))
-    if len(programs) == len(tapes):
-        return functools.partial(_run_all, _handle_for(programs))
-
-    def one_by_one(first: Floats, second: Floats, target: Floats) -> None:
+    @long_entry
+    def evaluate(self, first: Matrix, second: Matrix, target: Matrix) -> None:
+        """Set `target` to the outputs, for each point of each row of the two sources."""
         target.fill(0.0)
-        for tape in tapes:
-            tape.add(first, second, target)
+        tape: Tape | None = self
+        while tape is not None:
+            if tape.program is not None:
+                _run(tape.program, first, second, target)
+            if tape.interpreter is not None:
+                tape.interpreter.add(first, second, target)
+            tape = tape.following
 
-    return one_by_one
+
+def chained(tapes: Sequence[Tape]) -> Tape:
+    return tapes[0]._replace(following=chained(tapes[1:]) if len(tapes) > 1 else None)
 
 
 def record_tape(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> Tape:
@@ -93,7 +112,7 @@ def record_tape(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter:
     program = _translate(function, gather, scatter)
     if program is None:
         log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
-    return CompiledTape(program) if program else InterpretedTape(function, gather, scatter)
+    return Tape(program) if program else Tape(None, Interpreter(function, gather, scatter))
 
 
 def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> Program | None:
@@ -155,23 +174,6 @@ _add = _packed("fadd")
 _subtract = _packed("fsub")
 _multiply = _packed("fmul")
 _divide = _packed("fdiv")
-
-
-@kernel
-def _handle_for(programs: Any) -> Handle[Any]:
-    return Handle(programs)
-
-
-@kernel
-def _run_all(programs: Handle[tuple[Program, ...]], first: Floats, second: Floats, target: Floats) -> None:
-    target.fill(0.0)
-    for program in programs.contents:
-        _run(program, first, second, target)
-
-
-@kernel
-def _run_one(program: Handle[Program], first: Floats, second: Floats, target: Floats) -> None:
-    _run(program.contents, first, second, target)
 
 
 @kernel

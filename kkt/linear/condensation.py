@@ -8,131 +8,204 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt.derivatives import Pattern
-from kkt.kernels.compiled import Floats, Indices, kernel
-from kkt.kernels.handle import Handle
+from kkt.derivatives import Pattern, equation_of
+from kkt.faults import INTERRUPTED, NO_FAULT, SINGULAR_EQUATIONS, UNDEFINED_DERIVATIVE, Fault
+from kkt.kernels.arrays import Floats, Indices, Integers, Matrices, Matrix, Vector
+from kkt.kernels.compiled import kernel
+from kkt.kernels.fields import Callback
+from kkt.kernels.structs import MutableStruct
 from kkt.linear.projection import Recipe, project, write_recipe
 from kkt.linear.sparse_lu import Pivots, choose_pivots, factor, solve, solve_transposed
-from kkt.problem import Layout, SolveError
+from kkt.measures import first_undefined
+from kkt.problem import Layout
 
 _KEPT_ORDERS = 4
 
 
-class Order(NamedTuple):
-    """A pivot order, with all else that is the same for the stages that share it."""
+class Condensed(NamedTuple):
+    hessians: Matrices  # each stage's S'HS
+    sensitivities: Matrices  # each stage's reported rows of S
+    last_sensitivities: Matrix  # all of the last stage's S
+
+
+class Order(MutableStruct):
+    """A pivot order, and the stages that are factored by it."""
+
+    pivots: Pivots
+    recipe: Recipe
+    older: "Order | None"
+    stages: Integers
+    factors: Matrix  # a row for each of those
+
+    def __init__(self, pivots: Pivots, recipe: Recipe, older: "Order | None") -> None:
+        self.pivots = pivots
+        self.recipe = recipe
+        self.older = older
+
+
+class Condensation(MutableStruct):
+    """The factors of all stages' equations."""
 
     layout: Layout
     pattern: Pattern
-    pivots: Pivots
-    recipe: Recipe
-
-
-class Condensed(NamedTuple):
-    hessians: Floats  # each stage's S'HS
-    sensitivities: Floats  # each stage's reported rows of S
-    last_sensitivities: Floats  # all of the last stage's S
-
-
-class Condensation:
-    """The factors of all stages' equations."""
+    newest: Order | None
+    values: Matrix  # that were factored
+    scale: Vector
+    # Room for one stage's work:
+    step: Vector
+    gradient: Vector
+    equations: Vector
+    # A stage that no order suits is given one in Python, or else a fault:
+    unsuited: int
+    add_order: Callback
+    fault: Fault
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
-        self._layout = layout
-        self._pattern = pattern
-        self._orders: list[tuple[Handle[Order], int]] = []  # each with the size of its factors
-        self._groups: list[
-            tuple[Handle[Order], Indices, Floats]
-        ] = []  # each with its stages and their factors
+        self.layout = layout
+        self.pattern = pattern
+        self.step = np.empty(layout.duals)
+        self.gradient = np.empty(layout.duals)
+        self.equations = np.empty(layout.link_duals - layout.duals)
+        self.add_order = self._add_order
 
-    def factor(self, values: Floats, scale: Floats) -> Condensed:
-        layout = self._layout
-        pattern = self._pattern
-        count = len(values)
-        size = self._layout.interior
-        self._values = values
-        self._groups = []
-        pending = np.arange(count)
-        self._results = Condensed(
-            np.empty((count, size, size)),
-            np.empty((count, len(layout.reported), size)),
-            np.empty((layout.duals, size)),
-        )
-        for order in self._orders:
-            pending = self._factor_with(*order, pending, scale)
-            if not len(pending):
-                break
+    @kernel
+    def factor(self, values: Floats, scale: Floats, condensed: Condensed) -> Fault:
+        self.values = values
+        self.scale = scale
+        self.fault = Fault(NO_FAULT, -1)
+        pending = np.empty(len(values), np.intp)
+        for k in range(len(pending)):
+            pending[k] = k
+
+        order = self.newest
+        tried = 0
+        while order is not None:
+            pending = self._factor_with(order, pending, condensed)
+            tried += 1
+            if tried == _KEPT_ORDERS:
+                order.older = None
+            order = order.older
+
         while len(pending):
-            self.check_derivatives()
-            pivots = choose_pivots(pattern, values[pending[0]], size, scale)
-            order = (
-                _handle_for(Order(layout, pattern, pivots, write_recipe(pattern, pivots, size))),
-                len(pivots.columns),
-            )
-            before = len(pending)
-            pending = self._factor_with(*order, pending, scale)
-            if len(pending) == before:
-                raise SolveError("the equations are singular")
-            self._orders = [order, *self._orders[: _KEPT_ORDERS - 1]]
-        return self._results
+            at = first_undefined(values, 0, len(self.pattern.equations))
+            if at >= 0:
+                return Fault(UNDEFINED_DERIVATIVE, equation_of(self.pattern, at))
+            self.unsuited = pending[0]
+            if not self.add_order():
+                return Fault(INTERRUPTED, -1)
+            order = self.newest
+            if order is None or self.fault.cause:
+                return self.fault
+            pending = self._factor_with(order, pending, condensed)
+            if not len(order.stages):
+                self.newest = order.older
+                return Fault(SINGULAR_EQUATIONS, -1)
+        return self.fault
 
-    def condense(self, residuals: Floats, gradients: Floats, exits: Floats) -> None:
+    @kernel
+    def condense(self, values: Floats, residuals: Floats, gradients: Floats, exits: Floats) -> None:
         """Fill in each stage's reduced gradient, and the step of its exit if du = 0."""
-        for group in self._groups:
-            _condense(*group, self._values, residuals, gradients, exits)
+        layout = self.layout
+        pattern = self.pattern
+        step = self.step
+        gradient = self.gradient
+        multipliers = self.equations
+        step.fill(0.0)
+        order = self.newest
+        while order is not None:
+            pivots = order.pivots
+            for member, k in enumerate(order.stages):
+                solve(pivots, order.factors[member], residuals[k, layout.duals :], step)
+                _gradient_after(pattern, values[k], residuals[k], step, gradient)
+                solve_transposed(pivots, order.factors[member], gradient, multipliers)
+                for at, variable in enumerate(pattern.variables):
+                    if variable < layout.interior:
+                        gradient[variable] += values[k, at] * multipliers[pattern.equations[at]]
+                for j in range(layout.interior):
+                    gradients[k, j] = gradient[j]
+                for j in range(layout.free):
+                    exits[k, j] = step[layout.exit[j]]
+            order = order.older
 
-    def expand(self, residuals: Floats, exit_multipliers: Floats, step: Floats) -> None:
-        """Complete `step`, which holds du, with the interior variables and their multipliers."""
-        for group in self._groups:
-            _expand(*group, self._values, residuals, exit_multipliers, step)
+    @kernel
+    def expand(self, values: Floats, residuals: Floats, exit_multipliers: Floats, steps: Floats) -> None:
+        """Complete the `steps`, which hold du, with the interior variables and their multipliers."""
+        layout = self.layout
+        pattern = self.pattern
+        gradient = self.gradient
+        violations = self.equations
+        order = self.newest
+        while order is not None:
+            pivots = order.pivots
+            for member, k in enumerate(order.stages):
+                step = steps[k]
+                for i in range(len(violations)):
+                    violations[i] = residuals[k, layout.duals + i]
+                for at, variable in enumerate(pattern.variables):
+                    if variable < layout.interior:
+                        violations[pattern.equations[at]] += values[k, at] * step[variable]
+                solve(pivots, order.factors[member], violations, step)
+                _gradient_after(pattern, values[k], residuals[k], step, gradient)
+                for j in range(layout.free):
+                    gradient[layout.exit[j]] -= exit_multipliers[k, j]
+                solve_transposed(pivots, order.factors[member], gradient, step[layout.duals :])
+            order = order.older
 
-    def exit_errors(self, defects: Floats) -> Floats:
+    @kernel
+    def find_exit_errors(self, defects: Floats, errors: Floats) -> None:
         """As `Defect` describes. The defects are placed as residuals are."""
-        errors = np.zeros((len(defects), self._layout.free))
-        for group in self._groups:
-            _exit_errors(*group, defects, errors)
-        return errors
+        layout = self.layout
+        step = self.step
+        forcing = self.equations
+        forcing.fill(0.0)
+        order = self.newest
+        while order is not None:
+            pivots = order.pivots
+            for member, k in enumerate(order.stages):
+                solve(pivots, order.factors[member], defects[k, layout.duals :], step)
+                for point in range(len(layout.forced)):
+                    for j in range(layout.forced.shape[1]):
+                        forcing[layout.forced[point, j]] = step[layout.exit[j]]
+                solve(pivots, order.factors[member], forcing, step)
+                for j in range(layout.forced.shape[1]):
+                    errors[k, j] = step[layout.exit[j]]
+            order = order.older
 
-    def _factor_with(self, order: Handle[Order], size: int, stages: Indices, scale: Floats) -> Indices:
+    @kernel
+    def _factor_with(self, order: Order, stages: Indices, condensed: Condensed) -> Indices:
         """Return the stages for which these pivots are not sound."""
-        factors = np.empty((len(stages), size))
-        sound = _factor_sound_ones(order, stages, factors, self._values, scale, *self._results)
+        pivots = order.pivots
+        if len(order.factors) != len(stages):
+            order.factors = np.empty((len(stages), len(pivots.columns)))
+        factors = order.factors
+        sound = 0
+        for i in range(len(stages)):
+            if factor(pivots, self.values[stages[i]], self.scale, self.step, factors[sound]):
+                stages[sound], stages[i] = stages[i], stages[sound]
+                sound += 1
+        order.stages = stages[:sound]
         if sound:
-            self._groups.append((order, stages[:sound], factors))
+            hessians, sensitivities, last = condensed
+            project(
+                order.recipe,
+                order.stages,
+                self.values,
+                factors,
+                self.layout.reported,
+                hessians,
+                sensitivities,
+                last,
+            )
         return stages[sound:]
 
-    def check_derivatives(self) -> None:
-        """Raise SolveError if a derivative is to blame for a failure."""
-        undefined = np.nonzero(~np.isfinite(self._values[:, : len(self._pattern.equations)]))[1]
-        if undefined.size:
-            raise SolveError("or its derivative is not finite", int(self._pattern.equations[undefined[0]]))
-
-
-@kernel
-def _handle_for(order: Order) -> Handle[Order]:
-    return Handle(order)
-
-
-@kernel
-def _factor_sound_ones(
-    order: Handle[Order],
-    stages: Indices,
-    factors: Floats,
-    values: Floats,
-    scale: Floats,
-    hessians: Floats,
-    sensitivities: Floats,
-    last: Floats,
-) -> int:
-    """Move the stages that could be factored to the front, project them, and count them."""
-    pivots = order.contents.pivots
-    sound = 0
-    for i in range(len(stages)):
-        if factor(pivots, values[stages[i]], scale, factors[sound]):
-            stages[sound], stages[i] = stages[i], stages[sound]
-            sound += 1
-    reported = order.contents.layout.reported
-    project(order.contents.recipe, stages[:sound], values, factors, reported, hessians, sensitivities, last)
-    return sound
+    def _add_order(self) -> None:
+        pattern = self.pattern
+        size = self.layout.interior
+        chosen = choose_pivots(pattern, self.values[self.unsuited], size, self.scale)
+        if isinstance(chosen, Fault):
+            self.fault = chosen
+        else:
+            self.newest = Order(chosen, write_recipe(pattern, chosen, size), self.newest)
 
 
 @kernel
@@ -148,83 +221,3 @@ def _gradient_after(
         entry = values[np.uintp(len(pattern.variables) + at)]
         gradient[rows[at]] += entry * step[columns[at]]
         gradient[columns[at]] += entry * step[rows[at]]
-
-
-@kernel
-def _condense(
-    order: Handle[Order],
-    stages: Indices,
-    factors: Floats,
-    values: Floats,
-    residuals: Floats,
-    gradients: Floats,
-    exits: Floats,
-) -> None:
-    layout = order.contents.layout
-    pattern = order.contents.pattern
-    pivots = order.contents.pivots
-    equations = pattern.equations
-    variables = pattern.variables
-    step = np.zeros(layout.duals)
-    gradient = np.empty(layout.duals)
-    multipliers = np.empty(layout.link_duals - layout.duals)
-    for member, k in enumerate(stages):
-        solve(pivots, factors[member], residuals[k, layout.duals :], step)
-        _gradient_after(pattern, values[k], residuals[k], step, gradient)
-        solve_transposed(pivots, factors[member], gradient, multipliers)
-        for at in range(len(equations)):
-            if variables[at] < layout.interior:
-                gradient[variables[at]] += values[k, at] * multipliers[equations[at]]
-        for j in range(layout.interior):
-            gradients[k, j] = gradient[j]
-        for j in range(layout.free):
-            exits[k, j] = step[layout.exit[j]]
-
-
-@kernel
-def _exit_errors(
-    order: Handle[Order], stages: Indices, factors: Floats, defects: Floats, errors: Floats
-) -> None:
-    layout = order.contents.layout
-    pivots = order.contents.pivots
-    step = np.zeros(layout.duals)
-    forcing = np.zeros(layout.link_duals - layout.duals)
-    for member, k in enumerate(stages):
-        solve(pivots, factors[member], defects[k, layout.duals :], step)
-        for equations in layout.forced:
-            for j, equation in enumerate(equations):
-                forcing[equation] = step[layout.exit[j]]
-        solve(pivots, factors[member], forcing, step)
-        for j in range(layout.forced.shape[1]):
-            errors[k, j] = step[layout.exit[j]]
-
-
-@kernel
-def _expand(
-    order: Handle[Order],
-    stages: Indices,
-    factors: Floats,
-    values: Floats,
-    residuals: Floats,
-    exit_multipliers: Floats,
-    steps: Floats,
-) -> None:
-    layout = order.contents.layout
-    pattern = order.contents.pattern
-    pivots = order.contents.pivots
-    equations = pattern.equations
-    variables = pattern.variables
-    gradient = np.empty(layout.duals)
-    violations = np.empty(layout.link_duals - layout.duals)
-    for member, k in enumerate(stages):
-        step = steps[k]
-        for i in range(len(violations)):
-            violations[i] = residuals[k, layout.duals + i]
-        for at in range(len(equations)):
-            if variables[at] < layout.interior:
-                violations[equations[at]] += values[k, at] * step[variables[at]]
-        solve(pivots, factors[member], violations, step)
-        _gradient_after(pattern, values[k], residuals[k], step, gradient)
-        for j in range(layout.free):
-            gradient[layout.exit[j]] -= exit_multipliers[k, j]
-        solve_transposed(pivots, factors[member], gradient, step[layout.duals :])

@@ -17,7 +17,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from kkt.derivatives import Pattern
-from kkt.kernels.compiled import Floats, Indices, kernel
+from kkt.kernels.arrays import Floats, Indices, PlaceTable
+from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import symmetrise
 from kkt.linear.sparse_lu import Pivots
 
@@ -31,8 +32,8 @@ class Recipe(NamedTuple):
     c is a stage's values, its LU factors, and 1. The rows are those of S, those of -T S, and one of zeros.
     """
 
-    steps: Indices  # target, first, factor, the end of its terms
-    terms: Indices  # coefficient, source
+    steps: PlaceTable  # target, first, factor, the end of its terms
+    terms: PlaceTable  # coefficient, source
 
 
 def write_recipe(pattern: Pattern, pivots: Pivots, size: int) -> Recipe:

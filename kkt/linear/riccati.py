@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt.kernels.compiled import Floats, kernel
+from kkt.kernels.arrays import Floats, Matrices
+from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import cholesky, copy_into, divide_by_lower, multiply, symmetrise, transpose_multiply
 
 
 class Riccati(NamedTuple):
     """Each has a row for each stage."""
 
-    sensitivities: Floats  # of the exit and the reported variables, in (x, f)
-    inverse_roots: Floats  # inv(L)
-    couplings: Floats  # Y
-    costs_to_go: Floats  # P, at the stage's entry
+    sensitivities: Matrices  # of the exit and the reported variables, in (x, f)
+    inverse_roots: Matrices  # inv(L)
+    couplings: Matrices  # Y
+    costs_to_go: Matrices  # P, at the stage's entry
 
 
 @kernel

@@ -18,12 +18,12 @@ whose C is one disturbance. Two long spans of an unstable plant would meet with 
 J would lose its I.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from kkt.kernels.compiled import Floats, Indices, kernel
+from kkt.kernels.arrays import Blocks, Floats, IntegerTable
+from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import (
     cholesky,
     copy_into,
@@ -43,26 +43,25 @@ G, B, ENTRY, EXIT_MULTIPLIER = range(4)  # the vectors of a span
 class Reduction(NamedTuple):
     """The given spans come first, then one for each join; the last is the whole chain."""
 
-    pairs: Indices
-    spans: Floats  # [span, A J C, n, n]
-    pivots: Floats  # [pair, M MC JM, n, n]
-
-    @classmethod
-    def allocate(cls, count: int, size: int) -> "Reduction":
-        return cls(
-            _pairs(count), np.zeros((2 * count - 1, 3, size, size)), np.empty((count - 1, 3, size, size))
-        )
-
-    def vectors(self, right_hand_sides: int) -> Floats:
-        """Zeros for [span, G B ENTRY EXIT_MULTIPLIER, right-hand side, n]."""
-        return np.zeros((len(self.spans), 4, right_hand_sides, self.spans.shape[-1]))
+    pairs: IntegerTable
+    spans: Blocks  # [span, A J C, n, n]
+    pivots: Blocks  # [pair, M MC JM, n, n]
 
 
-@functools.lru_cache(maxsize=64)
-def _pairs(count: int) -> Indices:
+@kernel
+def allocate_reduction(count: int, size: int) -> Reduction:
     """Join j takes the stage before those joined so far, and the span that the last join made."""
-    joins = np.arange(count - 1)
-    return np.column_stack([count - 2 - joins, count - 1 + joins])
+    pairs = np.empty((count - 1, 2), np.intp)
+    for join in range(count - 1):
+        pairs[join, 0] = count - 2 - join
+        pairs[join, 1] = count - 1 + join
+    return Reduction(pairs, np.zeros((2 * count - 1, 3, size, size)), np.zeros((count - 1, 3, size, size)))
+
+
+@kernel
+def allocate_vectors(reduction: Reduction, right_hand_sides: int) -> Floats:
+    """Zeros for [span, G B ENTRY EXIT_MULTIPLIER, right-hand side, n]."""
+    return np.zeros((len(reduction.spans), 4, right_hand_sides, reduction.spans.shape[-1]))
 
 
 @kernel

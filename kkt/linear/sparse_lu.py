@@ -1,6 +1,6 @@
 """Sparse LU of a stage's equations in its interior variables, with pivots chosen once and reused."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,8 +8,15 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import splu
 
 from kkt.derivatives import Pattern
-from kkt.kernels.compiled import Floats, Indices, kernel
-from kkt.problem import SolveError
+from kkt.faults import (
+    FIXES_NOTHING,
+    FIXES_NOTHING_OF_ITS_OWN,
+    SINGULAR_EQUATIONS,
+    UNDEFINED_DERIVATIVE,
+    Fault,
+)
+from kkt.kernels.arrays import Floats, Indices, Places
+from kkt.kernels.compiled import kernel
 
 _MOST_GROWTH = 1e7  # of a scaled entry of U over its pivot; Newton's iteration makes good the lost digits
 
@@ -17,16 +24,16 @@ _MOST_GROWTH = 1e7  # of a scaled entry of U over its pivot; Newton's iteration 
 class Pivots(NamedTuple):
     """A pivot order and the pattern of L + U under it, by rows. Columns are a stage's variable numbers."""
 
-    equations: Indices
-    variables: Indices
-    starts: Indices
-    diagonals: Indices
-    columns: Indices
-    pivot_of: Indices  # the inverse of `variables`
-    sources: Indices  # each entry's place among the Jacobian's values, or -1 for fill
+    equations: Places
+    variables: Places
+    starts: Places
+    diagonals: Places
+    columns: Places
+    pivot_of: Places  # the inverse of `variables`
+    sources: Annotated[Indices, np.int32, 1]  # each entry's place among the Jacobian's values, or -1 for fill
 
 
-def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -> Pivots:
+def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -> Pivots | Fault:
     """Let SuperLU order one stage's matrix. Its interior variables start at `first`."""
     size = len(scale) - first
     places = np.flatnonzero(pattern.variables >= first)
@@ -36,9 +43,9 @@ def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -
     largest = np.zeros(size)
     np.maximum.at(largest, rows, np.abs(entries))
     if not largest.all():
-        raise SolveError("does not fix any unknown here", int(np.argmin(largest)))
+        return Fault(FIXES_NOTHING, int(np.argmin(largest)))
     if np.isinf(largest).any():
-        raise SolveError("or its derivative is not finite", int(np.argmax(largest)))
+        return Fault(UNDEFINED_DERIVATIVE, int(np.argmax(largest)))
     # Transposed, so that SuperLU's row exchanges bound the growth along our rows.
     transposed = scipy.sparse.csc_array((entries / largest[rows], (columns, rows)), shape=(size, size))
     try:
@@ -47,8 +54,8 @@ def choose_pivots(pattern: Pattern, values: Floats, first: int, scale: Floats) -
         transposed.eliminate_zeros()
         unmatched = np.flatnonzero(maximum_bipartite_matching(transposed.tocsr(), perm_type="row") < 0)
         if unmatched.size:
-            raise SolveError("does not fix an unknown of its own here", int(unmatched[0])) from None
-        raise SolveError("the equations are singular") from None
+            return Fault(FIXES_NOTHING_OF_ITS_OWN, int(unmatched[0]))
+        return Fault(SINGULAR_EQUATIONS, -1)
     best = min(orderings, key=lambda factor: factor.L.nnz + factor.U.nnz)
     permuted = scipy.sparse.csr_array((places + 1, (best.perm_c[rows], best.perm_r[columns])), (size, size))
     return _with_fill(permuted, np.argsort(best.perm_c), np.argsort(best.perm_r) + first)
@@ -83,15 +90,17 @@ def _with_fill(permuted: scipy.sparse.csr_array, equations: Indices, variables: 
 
 
 @kernel
-def factor(pivots: Pivots, values: Floats, scale: Floats, lu: Floats) -> bool:
-    """Fill `lu`, with the reciprocals of the pivots on its diagonal. False if a pivot is not sound."""
+def factor(pivots: Pivots, values: Floats, scale: Floats, row: Floats, lu: Floats) -> bool:
+    """Fill `lu`, with the reciprocals of the pivots on its diagonal. False if a pivot is not sound.
+
+    `row` is room for one.
+    """
     variables = pivots.variables
     starts = pivots.starts
     diagonals = pivots.diagonals
     columns = pivots.columns
     sources = pivots.sources
     one = np.uint32(1)
-    row = np.empty(len(scale))
     for i in range(len(variables)):
         for at in range(starts[i], starts[i + 1]):
             row[columns[at]] = values[sources[at]] if sources[at] >= 0 else 0.0

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kkt.kernels.compiled import Floats, Indices, log
+from kkt.kernels.arrays import Floats, Indices
+from kkt.kernels.compiled import log
 from kkt.parametric import ParametricStep
 from kkt.pool import wire
 from kkt.pool.pool import Pool
@@ -67,7 +68,8 @@ class PoolSolver(Solver):
 
     def covariances(self, stages: Indices, gradients: Floats) -> Floats:
         with contextlib.suppress(_PoolDown):
-            return np.ascontiguousarray(self._ask_of_factor("covariances", stages, gradients).T)
+            found: Floats = self._ask_of_factor("covariances", stages, gradients)
+            return found
         return super().covariances(stages, gradients)
 
     def linearised(self, problem: Problem, solution: Solution) -> ParametricStep:

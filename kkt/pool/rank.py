@@ -3,18 +3,20 @@
 import itertools
 from typing import Any
 
-import casadi
 import numpy as np
 from mpi4py import MPI
 
 from kkt.derivatives import Derivatives, Pattern
-from kkt.kernels.compiled import Floats, Indices
-from kkt.kernels.tape import CompiledTape, Program, Tape
+from kkt.kernels.arrays import Floats, Indices
+from kkt.kernels.dense import use_one_blas_thread
+from kkt.kernels.entries import compile_entries
+from kkt.kernels.fields import raise_from_callback
+from kkt.kernels.tape import Program, Tape
 from kkt.links import add_link_covariance
-from kkt.pool.rank_backend import RankBackend
+from kkt.pool.rank_peers import RankPeers
 from kkt.pool.team import Team
-from kkt.problem import Defect, Layout, Problem, SolveError, Stage, Term
-from kkt.solver import Solver, hold_on, solve_on
+from kkt.problem import Layout, Problem, SolveError
+from kkt.solver import hold_on, solve_on
 
 
 class Rank:
@@ -22,12 +24,13 @@ class Rank:
 
     def __init__(self) -> None:
         world = MPI.COMM_WORLD
-        _rehearse()
+        compile_entries()  # A rank that paused for that later would pass for hung.
+        use_one_blas_thread()
         self.world = Team(world)
         # A chain with fewer stages than there are ranks uses only the first ones.
         parts = [world.Split(0 if world.rank < size else MPI.UNDEFINED) for size in range(1, world.size + 1)]
         self._teams = {part.size: Team(part) for part in parts if part != MPI.COMM_NULL}
-        self._backends: dict[int, RankBackend] = {}
+        self._peers: dict[int, RankPeers] = {}
         self._team_sizes: dict[int, int] = {}
 
     def follow(self) -> None:
@@ -65,12 +68,12 @@ class Rank:
             return (str(error), error.equation, error.iterations), None
 
     def _open(self, link: int, layout: list[Any], pattern: list[Any], tapes: list[Any]) -> list[int]:
-        kinds: list[list[Tape]] = [[CompiledTape(Program(*program)) for program in kind] for kind in tapes]
-        self._backends[link] = RankBackend(Layout(*layout), Derivatives(Pattern(*pattern), *kinds))
-        return [self.world.size, len(self._backends)]
+        kinds = [[Tape(Program(*program)) for program in kind] for kind in tapes]
+        self._peers[link] = RankPeers(Layout(*layout), Derivatives(Pattern(*pattern), *kinds))
+        return [self.world.size, len(self._peers)]
 
     def _close(self, link: int) -> None:
-        self._backends.pop(link, None)
+        self._peers.pop(link, None)
 
     def _solve(
         self,
@@ -82,26 +85,31 @@ class Rank:
         unread: list[int],
         *arguments: Any,
     ) -> Any:
-        backend = self._backends[link]
-        backend.system.team = self._teams[ranks]
-        backend.offset = offset
-        backend.system.team.begin()
-        solution = solve_on(backend, Problem(*problem), start, *arguments)
+        peers = self._peers[link]
+        part = Problem(*problem)
+        peers.begin(self._teams[ranks], offset, part)
+        peers.team.begin()
+        solution = solve_on(peers.backend, part, start, *arguments)
         stages = offset + np.arange(len(start))
         return solution._replace(
             sensitivities=solution.sensitivities[(stages < unread[0]) | (stages >= unread[1])],
-            last_sensitivities=solution.last_sensitivities if self.world.rank == ranks - 1 else np.empty(0),
+            last_sensitivities=solution.last_sensitivities
+            if self.world.rank == ranks - 1
+            else np.empty((0, 0)),
         )
 
     def _hold(self, link: int, first: int, entry_covariance: Floats) -> Floats | None:
-        self._backends[link].system.team.begin()
-        covariance = hold_on(self._backends[link], first, entry_covariance)
-        return covariance if self.world.rank == 0 else None
+        peers = self._peers[link]
+        peers.team.begin()
+        hold_on(peers.backend, first, entry_covariance)
+        return peers.exit_covariance() if self.world.rank == 0 else None
 
     def _covariances(self, link: int, stages: Indices, gradients: Floats) -> Floats:
-        backend = self._backends[link]
-        backend.system.team.begin()
-        return backend.system.covariances(stages - backend.offset, gradients)
+        peers = self._peers[link]
+        peers.team.begin()
+        found = peers.backend.system.covariances(stages - peers.offset, gradients)
+        raise_from_callback()
+        return found
 
 
 def _split(ranks: int, numbers: list[Any], start: Floats, *arguments: Any) -> list[list[Any]]:
@@ -117,29 +125,3 @@ def _split(ranks: int, numbers: list[Any], start: Floats, *arguments: Any) -> li
         part = problem.of_stages(run)._replace(entry_covariance=entry)
         shares.append([ranks, first, part, start[run], *arguments])
     return shares
-
-
-def _rehearse() -> None:
-    """Compile or load every kernel now, since a rank that paused for it later would pass for hung."""
-    variables = casadi.SX.sym("s", 3)  # linking, free and interior
-    none = np.zeros((1, 0), int)
-    results = [variables[2] - variables[1] - variables[0], casadi.sumsqr(variables)]
-    function = casadi.Function("f", [variables, casadi.SX(0, 1)], results)
-    term = Term(function, np.array([[0, 1, 2]]), none, np.array([[0]]))
-    stage = Stage(
-        1,
-        1,
-        (term,),
-        np.array([2]),
-        np.zeros(3),
-        np.full(3, np.inf),
-        np.zeros(3, bool),
-        np.ones(3),
-        none[0],
-        Defect(term, np.zeros((1, 1), int)),
-    )
-    problem = Problem(
-        np.zeros((1, 0)), np.ones(1, bool), np.ones((1, 1)), np.ones(1), np.eye(1), np.ones((1, 1, 1))
-    )
-    add_link_covariance(problem, 0, np.eye(1))
-    Solver(stage, np.inf).solve(problem, np.ones((1, stage.layout.end)))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from kkt.kernels.compiled import Floats, log
+from kkt.kernels.arrays import Floats
+from kkt.kernels.compiled import log
 from kkt.pool import wire
 
 _LEAST_PATIENCE = 4.0  # seconds

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from kkt.kernels.structs import Struct
+
 PROTOCOL = b"asmhe-pool-1"  # both ends must run the same release of the kernels
 SILENCE_SECONDS = 5.0  # the longest that a working peer is quiet
 _DTYPES = ("<f8", "<i8", "<i4", "<u4", "|b1")
@@ -18,10 +20,12 @@ _SEND_BUFFER_BYTES = (2**23, 2**22, 2**20, 2**18)
 
 
 def encode(message: Any) -> list[Any]:
-    """Buffers for plain data in which arrays may stand anywhere. Tuples become lists."""
+    """Buffers for plain data in which arrays may stand anywhere. Tuples and structs become lists."""
     arrays: list[np.ndarray] = []
 
-    def describe(array: np.ndarray) -> dict[str, Any]:
+    def describe(array: np.ndarray | Struct) -> dict[str, Any] | list[Any]:
+        if isinstance(array, Struct):
+            return list(array)
         arrays.append(np.ascontiguousarray(array))
         return {"dtype": array.dtype.str, "shape": array.shape}
 

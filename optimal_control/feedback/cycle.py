@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kkt import ParametricStep, SolveError
-from kkt.kernels import Floats, Indices, kernel
+from kkt.kernels import Floats, Integers, Matrix, Vector, entry
 from optimal_control.feedback.decision import Basis, Decision
 from optimal_control.planning.conflicts import Conflicts
 from optimal_control.planning.grid import Situation
@@ -131,14 +131,14 @@ class Cycle:
         return WarmStart(setting, last.rows, last.basis.sizes, intervals * timing.interval, cuts)
 
 
-@kernel
+@entry
 def _fill_shifts(
-    entries: Floats,
-    expected_entries: Floats,
-    inputs: Floats,
-    expected_inputs: Floats,
-    owners: Indices,
-    shifts: Floats,
+    entries: Matrix,
+    expected_entries: Matrix,
+    inputs: Vector,
+    expected_inputs: Vector,
+    owners: Integers,
+    shifts: Matrix,
 ) -> None:
     """The surprise in x enters each scenario's first stage, and that in the inputs the memory."""
     scenarios, nx = entries.shape
@@ -151,8 +151,8 @@ def _fill_shifts(
         shifts[0, nx + place] = inputs[owner] - expected_inputs[owner]
 
 
-@kernel
-def _is_too_far(surprises: Floats, sizes: Floats, stated_sizes: Floats, noise: Floats) -> bool:
+@entry
+def _is_too_far(surprises: Vector, sizes: Vector, stated_sizes: Vector, noise: Vector) -> bool:
     is_too_far = False
     for i in range(len(noise)):
         is_too_far |= abs(surprises[i]) > _REACH * max(sizes[i], stated_sizes[i]) + noise[i]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kkt.kernels import Floats, Indices, Tape, kernel
+from kkt.kernels import Floats, IntegerTable, Matrix, Tape, Vector, entry
 from optimal_control.formulating.formulation import Formulation
 from optimal_control.planning.nlp import Solved
 
@@ -81,8 +81,8 @@ class Accuracy:
         """Each element's, as a share of the whole integral."""
         solved = self._solved
         grid = solved.setting.grid
-        found = np.zeros((len(grid.data), 2))
-        tape.add(solved.solution.iterate, solved.problem.data, found)
+        found = np.empty((len(grid.data), 2))
+        tape.evaluate(solved.solution.iterate, solved.problem.data, found)
         whole = max(found[:, 1].sum() / grid.scenarios, _LEAST_COST * solved.sizes.objective)
         return np.fmin(np.abs(found[:, 0]) / whole, 1e280)
 
@@ -96,8 +96,8 @@ class Accuracy:
         return np.asarray(self._solved.setting.grid.by_scenario(self._errors).max(axis=(0, 2)))
 
 
-@kernel
-def _travel(rows: Floats, polynomials: Indices, sizes: Floats) -> Floats:
+@entry
+def _travel(rows: Matrix, polynomials: IntegerTable, sizes: Vector) -> Floats:
     travel = np.empty(len(sizes))
     for i in range(len(sizes)):
         lowest = highest = rows[0, polynomials[0, i]]
@@ -109,8 +109,8 @@ def _travel(rows: Floats, polynomials: Indices, sizes: Floats) -> Floats:
     return travel
 
 
-@kernel
-def _in_tolerances(errors: Floats, tolerances: Floats) -> Floats:
+@entry
+def _in_tolerances(errors: Matrix, tolerances: Vector) -> Floats:
     shares = np.empty((len(errors), len(tolerances)))
     for k in range(len(errors)):
         for i, tolerance in enumerate(tolerances):

@@ -70,3 +70,12 @@ def test_an_sd_does_not_vanish_where_a_slope_does():
     outputs = Estimator(mixture(expression="a", max=9)).update(0, {}).to_dict()["outputs"]
     assert outputs["square"] == approx({"value": 0, "sd": 3**0.5}, abs=1e-6)
     assert outputs["undefined"] == {"value": None, "sd": None}
+
+
+def test_a_wild_step_does_not_lift_a_bound():
+    """The same curved bound is active at every sample, so some Newton steps are enormous."""
+    for seed in range(40):
+        estimator = Estimator(mixture(expression="a * b", min=0.7, max=5))
+        for time, (a, b) in enumerate(np.random.default_rng(seed).normal([0.9, 0.6], 0.2, (15, 2))):
+            found = estimator.update(time, {"a": a, "b": b}).parameters
+            assert found["a"].value * found["b"].value > 0.7 - 1e-5

@@ -6,7 +6,6 @@ from estimator import Estimator
 from estimator.window.formulation import Formulation
 from estimator.window.mesh_control import MeshControl
 from kkt import Solver
-from kkt.serial_backend import SerialBackend
 from plant_models import Simulator, load_model
 from tests.estimator.plants import scalar, simulate, vector
 
@@ -100,7 +99,7 @@ def test_the_update_neither_factors_nor_solves_a_window(name, monkeypatch):
     for sample in history:
         estimator.update(*sample)
     estimator.prepare()
-    monkeypatch.delattr(SerialBackend, "reduce")
+    monkeypatch.delattr(Solver, "hold")
     monkeypatch.delattr(Solver, "solve")
     assert estimator.update(*last).status == "ok"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from kkt import SolveError, Solver
+from kkt import BY_IPOPT, SolveError, Solver
 from optimal_control import Controller, PlanError, optimize
 from plant_models import load_model
 from tests.optimal_control import problems
@@ -120,8 +120,16 @@ def test_a_given_mesh_that_misses_the_running_cost_is_degraded():
 
 def test_ipopt_is_no_fallback_if_it_is_chosen(monkeypatch):
     ours = plan_of(DRAINED_TANK)
-    monkeypatch.setattr("kkt.solver.minimise", None)
+    solve = Solver.solve
+    strategies = set()
+
+    def noting(solver, problem, start, strategy):
+        strategies.add(strategy)
+        return solve(solver, problem, start, strategy)
+
+    monkeypatch.setattr(Solver, "solve", noting)
     theirs = plan_of(DRAINED_TANK, solver="ipopt")
+    assert strategies <= {*BY_IPOPT, "linearise"}
     assert theirs.objective == approx(ours.objective, rel=1e-7)
     assert (ours.to_dict()["solver"], theirs.to_dict()["solver"]) == ("asmhe", "ipopt")
     assert theirs.variables == ours.variables > 6 * ours.elements and theirs.iterations > 5

@@ -9,9 +9,8 @@ import pytest  # noqa: F401  (a child of multiprocessing imports its parent's ma
 import typer  # noqa: F401
 import uvicorn  # noqa: F401
 
+import optimal_control  # noqa: F401
 from estimator import Estimator
-from optimal_control.feedback.rehearsal import rehearse
 from plant_models import load_model
 
 Estimator(load_model("cstr")).close()
-rehearse()

@@ -4,51 +4,47 @@ import numpy as np
 
 from estimator.collocation.instant import InstantModel, Linearisation
 from estimator.collocation.plant import Plant
-from kkt.kernels import Floats, Indices, kernel
+from estimator.window.solved import SolvedWindow
+from kkt.kernels import Floats, Indices, Integers, Struct, Vector, entry, kernel
 
 _REACH = 4.0  # sds to either side, so that a substrate about to run out is noticed a sample ahead
 
 
-class Curvature:
-    def __init__(self, plant: Plant, instant: InstantModel, sample_time: float) -> None:
-        self._plant = plant
-        self._instant = instant
-        self._step_length = 1.0 if plant.model.discrete else sample_time
-        self._variables = np.flatnonzero(plant.is_nonlinear)
-        probes = 1 + 2 * len(self._variables)
-        self._points = np.empty((probes, plant.nx + plant.nz))
-        self._known = np.empty((probes, 1 + plant.nu))
-        self._outputs = np.zeros((probes, plant.nz + plant.ny + plant.moving))
-        self._shares = np.empty(probes)
+class Curvature(Struct):
+    _instant: InstantModel
+    _variables: Integers  # the nonlinear ones
+    _lower: Vector
+    _upper: Vector
+    _sensor_sds: Vector
+    _step_length: float
 
-    def bends(self, model: Linearisation, root: Floats, known: Floats) -> Floats | None:
-        """For each of x, how much the model bends over its reach, where 1 is the limit. None if within it."""
-        plant = self._plant
-        self._known[:] = known
-        _place(
-            model.values,
-            model.jacobian,
-            root,
-            self._variables,
-            plant.lower,
-            plant.upper,
-            self._points,
-            self._shares,
-        )
-        self._instant.add_values(self._points, self._known, self._outputs)
-        bends = np.zeros(plant.nx)
-        worst = _measure(
-            self._outputs,
-            self._shares,
-            self._variables,
-            model.decay_rates,
-            root,
-            self._step_length,
-            plant.nz,
-            plant.sensor_sds[: plant.sensors],
-            bends,
-        )
-        return bends if worst > 1 else None
+    def __init__(self, plant: Plant, instant: InstantModel, sample_time: float) -> None:
+        self._instant = instant
+        self._variables = np.flatnonzero(plant.is_nonlinear)
+        self._lower = plant.lower
+        self._upper = plant.upper
+        self._sensor_sds = plant.sensor_sds[: plant.sensors]
+        self._step_length = 1.0 if plant.model.discrete else sample_time
+
+    @entry
+    def bends(self, solved: SolvedWindow, model: Linearisation) -> Floats | None:
+        """For each of x, how much the model bends over its reach, where 1 is the limit. None if within it.
+
+        `model` is at the prediction.
+        """
+        root = solved.covariances.predicted_root
+        variables = self._variables
+        points = np.empty((1 + 2 * len(variables), len(self._lower)))
+        shares = np.empty(len(points))
+        _place(model.values, model.jacobian, root, variables, self._lower, self._upper, points, shares)
+        outputs = self._instant.values_at(points, model.known)
+        bends = np.zeros(len(root))
+        _add_rates(outputs, shares, variables, model.decay_rates, root, self._step_length, bends)
+        _add_readings(outputs, shares, variables, len(self._lower) - len(root), self._sensor_sds, bends)
+        for bend in bends:
+            if bend > 1:
+                return bends
+        return None
 
 
 @kernel
@@ -82,25 +78,6 @@ def _place(
             for i in range(len(direction)):
                 moved = values[i] + (1 - 2 * side) * shares[row] * direction[i] / sd
                 points[row, i] = min(max(moved, lower[i]), upper[i])
-
-
-@kernel
-def _measure(
-    outputs: Floats,
-    shares: Floats,
-    variables: Indices,
-    decay_rates: Floats,
-    root: Floats,
-    step_length: float,
-    first_sensor: int,
-    sensor_sds: Floats,
-    bends: Floats,
-) -> float:
-    """Fill in the bends and return the worst. The outputs are cleared for the next time."""
-    _add_rates(outputs, shares, variables, decay_rates, root, step_length, bends)
-    _add_readings(outputs, shares, variables, first_sensor, sensor_sds, bends)
-    outputs.fill(0.0)
-    return max(bends)
 
 
 @kernel

@@ -85,7 +85,7 @@ class FilterBank:
 
     def filtered(self, window: Window, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         """Take in the window's samples that they have not had. Return the survivors, likeliest first."""
-        mesh = self._control.mesh(window, 0.0)
+        mesh = self._control.coarsest_mesh(window, 0.0)
         course = self._course(window, mesh)
         with np.errstate(all="ignore"):  # A start may well run away.
             for k, sample in enumerate(window.samples):
@@ -101,7 +101,7 @@ class FilterBank:
     def predicted(self, window: Window, ahead: float, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         """Copies of them, that long after the window's newest sample."""
         newest = window._replace(samples=window.samples[-1:])
-        mesh = self._control.mesh(newest, ahead)
+        mesh = self._control.coarsest_mesh(newest, ahead)
         course = self._course(newest, mesh)
         with np.errstate(all="ignore"):
             copies = [each.without_history() for each in hypotheses]
@@ -117,7 +117,7 @@ class FilterBank:
         state = hypothesis.state
         if sample.item(self._rows.is_unusual):
             state = state.restarted(*self._schedule.restarts_at(sample))
-        known = np.r_[sample[TIME], self._schedule.at(sample)][None]
+        known = np.r_[sample[TIME], self._schedule.at(sample)]
         model = self._instant.linearise(np.r_[state.mean, hypothesis.algebraics], known)
         if model is None:
             return False
@@ -143,12 +143,12 @@ class FilterBank:
         targets = np.pad(model.values[plant.sensor_values] + innovations, (0, plant.ny - plant.sensors))
         precisions = np.ones(plant.ny)
         precisions[: plant.sensors] = is_read * np.sqrt(student_weights(surprises)) * own_precisions
-        hypothesis.state = self._iterated_update(state, model, known, targets, precisions)
+        hypothesis.state = self._iterated_update(state, model, targets, precisions)
         hypothesis.algebraics = model.values[plant.nx : plant.nx + plant.nz]
         return math.isfinite(cost + hypothesis.state.mean.sum())
 
     def _iterated_update(
-        self, prior: Gaussian, model: Linearisation, known: Floats, targets: Floats, precisions: Floats
+        self, prior: Gaussian, model: Linearisation, targets: Floats, precisions: Floats
     ) -> Gaussian:
         """One linear step would miss a precise, curved reading, which would count against the branch."""
         nx = self._plant.nx
@@ -159,7 +159,7 @@ class FilterBank:
             posterior = self._within_bounds(prior.conditioned(jacobian, innovations, precisions))
             expected = model.values[y:] + jacobian @ (posterior.mean - model.values[:nx])
             there = self._instant.readings_bend and self._instant.linearise(
-                np.r_[posterior.mean, model.values[nx:y]], known
+                np.r_[posterior.mean, model.values[nx:y]], model.known
             )
             if not there or (np.abs(there.values[y:] - expected) * precisions < _SAME).all():
                 break

@@ -44,8 +44,7 @@ class JumpDetector:
         self._health = health
 
     def is_suspected(self) -> bool:
-        streaks = self._health.streaks
-        longest = max(streaks.tolist())
+        longest = self._health.longest_streak()
         return longest >= _EVIDENCE or (longest >= _STEP_EVIDENCE and bool(self._stepped().any()))
 
     def follow(self, solved: SolvedWindow, samples: Floats) -> SolvedWindow | None:

@@ -33,16 +33,17 @@ class ParameterJumps:
         self._rows = rows
         self._solver = solver
         self._names = np.array(list(sds))
+        self.is_needed = bool(sds)
         self._sds = np.array(list(sds.values()))
         self._places = np.array([plant.unknowns.places[name] for name in sds], int)
 
     def may_explain(self, screened: Records) -> bool:
         """Whether a sample's readings are so sudden that its answer should wait for the test."""
-        return bool(len(self._places) and np.abs(screened["surprise"]).max() > _SUDDEN)
+        return bool(np.abs(screened["surprise"]).max() > _SUDDEN)
 
     def follow(self, solved: SolvedWindow) -> SolvedWindow:
         """The solution with a jump, if the readings call for one, and else the same."""
-        if not len(self._places) or not solved.solution.is_stationary:
+        if not self.is_needed or not solved.solution.is_stationary:
             return solved
         odds = self._log_odds(solved)
         likeliest = int(odds.max(axis=1).argmax())

@@ -10,7 +10,7 @@ from estimator.collocation.transcription import Transcription
 from estimator.intake.samples import TIME
 from estimator.intake.schedule import Schedule
 from estimator.sensors.health import SensorHealth
-from estimator.window.recovery.escape import escape_bounds
+from estimator.window.recovery.escape import BoundEscape
 from estimator.window.recovery.hypotheses import Hypothesis
 from estimator.window.recovery.jumps import JumpDetector
 from estimator.window.recovery.past import Past
@@ -69,7 +69,7 @@ class Recovery:
         self._transcription = transcription
         self._plant = plant = transcription.plant
         self._schedule = schedule
-        self._solver = solver
+        self._escape = BoundEscape(plant, solver)
         self._health = health
         self._past = past
         self._jumps = jumps
@@ -81,7 +81,7 @@ class Recovery:
 
     def review(self, solved: SolvedWindow) -> SolvedWindow:
         name = self._plant.model.name
-        solved = escape_bounds(solved, self._plant, self._solver)
+        solved = self._escape.better_of(solved)
 
         solved = self.heed_rivals(solved)
         is_doubtful = self._has_branches and self._health.raises_doubt(self._search.is_early(solved))
@@ -125,8 +125,8 @@ class Recovery:
             self._rivals.retire(solved)
         return solved
 
-    def rivals_reach(self, solved: SolvedWindow, model: Linearisation, known: Floats) -> Reach | None:
-        return self._rivals.look_ahead(solved, model, known)
+    def rivals_reach(self, solved: SolvedWindow, model: Linearisation) -> Reach | None:
+        return self._rivals.look_ahead(solved, model)
 
     def remember(self, solved: SolvedWindow, staying: int) -> None:
         """Keep the samples that leave the window."""
@@ -146,10 +146,10 @@ class Recovery:
         self._past.drop_from(time)
 
     def oldest_time(self) -> float:
-        return self._past.rows[0].item(TIME) if self._past.rows else np.inf
+        return self._past.oldest_time()
 
     def forget(self) -> None:
-        self._past.rows.clear()
+        self._past.clear()
         self._rivals.running = []
         self._health.clear_evidence()
 
@@ -157,11 +157,10 @@ class Recovery:
         counters = [self._jump_tests.wait, self._jump_tests.pause, self._searches.wait, self._searches.pause]
         rivals = np.array([rival.to_row() for rival in self._rivals.running])
         bends = np.r_[self._rivals.spread_at, self._rivals.is_bent]
-        return RecoveryMemory(np.array(self._past.rows), counters, rivals, bends)
+        return RecoveryMemory(self._past.rows(), counters, rivals, bends)
 
     def recall(self, memory: RecoveryMemory) -> None:
-        self._past.rows.clear()
-        self._past.rows.extend(memory.past)
+        self._past.replace(memory.past)
         self._rivals.running = [Hypothesis.from_row(row, self._plant.nx) for row in memory.rivals]
         self._rivals.spread_at = memory.bends.item(0)
         self._rivals.is_bent = memory.bends[1:] > 0

@@ -73,15 +73,15 @@ class Rivals:
     def follow(self, solved: SolvedWindow) -> None:
         """Bring them to the newest sample."""
         plant = self._plant
-        samples = solved.window.samples
-        time = samples.item(-1, TIME)
-        if len(samples) == 1 and self._past.since_start(solved) == 1 and self.spread_at != time:
+        time = solved.time
+        if solved.length == 1 and self._past.since_start(solved) == 1 and self.spread_at != time:
             self.spread_at = time
             starts = starts_over(plant, Gaussian(plant.initial_mean, plant.initial_root), solved)
             self.running = starts if len(starts) > 1 else []
         if not self.running or self.running[0].time == time:
             return
 
+        samples = solved.window.samples
         last_seen = max(samples[:, TIME].searchsorted(self.running[0].time, "right") - 1, 0)
         unseen = samples[last_seen:]
         if len(unseen) == 2 and self._expected.time == time:
@@ -128,12 +128,11 @@ class Rivals:
             rival.cost -= winner.cost
         self._keep([rival for rival in rivals if rival.cost < _OUT_OF_THE_RUNNING])
 
-    def look_ahead(self, solved: SolvedWindow, model: Linearisation, known: Floats) -> Reach | None:
-        """At the next sample, if any rival is far. `model` is at the prediction, and `known` its t and u."""
+    def look_ahead(self, solved: SolvedWindow, model: Linearisation) -> Reach | None:
+        """At the next sample, if any rival is far. `model` is at the prediction."""
         if not self._can_spread:
             return None
-        root = solved.covariances.predicted_root
-        bends = self._curvature.bends(model, root, known)
+        bends = self._curvature.bends(solved, model)
         if bends is None:
             self.is_bent.fill(False)
         else:
@@ -142,8 +141,8 @@ class Rivals:
             return None
 
         rivals = self._bank.predicted(solved.window, solved.ahead, self.running)
-        self._expected = _Expected(known.item(0), rivals)
-        sds = standard_deviations(root, model.jacobian[: self._plant.nz])
+        self._expected = _Expected(model.known.item(0), rivals)
+        sds = standard_deviations(solved.covariances.predicted_root, model.jacobian[: self._plant.nz])
         values = model.values[: len(sds)]
         predictions = [np.r_[rival.state.mean, rival.algebraics] for rival in rivals]
         distances = np.abs(np.reshape(predictions, (-1, len(sds))) - values)
@@ -169,7 +168,7 @@ class Rivals:
         self.is_bent &= (bends > 1) & bool(self.running)
         variable = int((bends * ~self.is_bent).argmax())
         is_new_bend = bends[variable] > 1 and not self.is_bent[variable]
-        is_new_sample = self.spread_at != solved.window.samples.item(-1, TIME)
+        is_new_sample = self.spread_at != solved.time
         if not (is_new_bend and is_new_sample and len(self.running) < _MOST_RIVALS):
             return
         estimate = self._as_hypothesis(solved)
@@ -183,7 +182,7 @@ class Rivals:
         nx = self._plant.nx
         node = solved.node_values(-1)
         state = Gaussian(node[:nx].copy(), solved.covariances.newest_root)
-        return Hypothesis(solved.window.samples.item(-1, TIME), state, node[nx : solved.columns.y], 0.0)
+        return Hypothesis(solved.time, state, node[nx : solved.columns.y], 0.0)
 
     def _keep(self, rivals: list[Hypothesis]) -> None:
         self.running = sorted(rivals, key=lambda rival: rival.cost)

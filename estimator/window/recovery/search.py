@@ -69,7 +69,7 @@ class BranchSearch:
         found = self._solver.attempt_after(window, solved.ahead, best.path(), newest)
         if found is None:
             return None
-        self._past.rows.clear()
+        self._past.clear()
         return Find(found, best)
 
     def _is_better(self, hypothesis: Hypothesis, solved: SolvedWindow) -> bool:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from casadi import SX
 
-from kkt.kernels.tape import CompiledTape, InterpretedTape, record_tape
+from kkt.kernels.tape import record_tape
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh erf fabs sign floor ceil log1p expm1 logic_not"
@@ -19,9 +19,9 @@ def compare(outputs, a, b, rows):
     )
     first, second = np.random.default_rng(rows).choice([-2.5, -1, -0.3, 0, 0.3, 0.7, 1, 4], (2, rows, 2))
     found = np.ones((rows, 2 * outputs.numel()))
-    tape.add(first, second, found)
+    tape.evaluate(first, second, found)
     expected = casadi.Function("f", [inputs], [outputs])(np.array([first.ravel(), second.ravel()])).full()
-    np.testing.assert_allclose(found - 1, expected.T.reshape(rows, -1), rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose(found, expected.T.reshape(rows, -1), rtol=1e-13, atol=1e-15)
     return tape
 
 
@@ -34,10 +34,10 @@ def test_every_operation_and_its_derivative_matches_casadi(rows):
         -a, 2 * a, a * a, 1 / a, a**2.5, 3.0, a, casadi.if_else(a > 0, casadi.log(a), b),
     )  # fmt: skip
     slopes = casadi.densify(casadi.jacobian(values, a))
-    assert isinstance(compare(casadi.vertcat(values, slopes), a, b, rows), CompiledTape)
+    assert compare(casadi.vertcat(values, slopes), a, b, rows).program
 
 
 def test_an_operation_with_no_compiled_form_falls_back_and_says_so(caplog):
     a, b = SX.sym("a"), SX.sym("b")
-    assert isinstance(compare(casadi.vertcat(casadi.asinh(a) * b, a), a, b, 5), InterpretedTape)
+    assert compare(casadi.vertcat(casadi.asinh(a) * b, a), a, b, 5).interpreter
     assert "CasADi evaluates it" in caplog.text

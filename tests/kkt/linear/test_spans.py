@@ -1,14 +1,27 @@
 import numpy as np
 import pytest
 
-from kkt.linear.spans import ENTRY, EXIT_MULTIPLIER, A, B, C, G, J, Reduction, reduce, sweep_down, sweep_up
+from kkt.linear.spans import (
+    ENTRY,
+    EXIT_MULTIPLIER,
+    A,
+    B,
+    C,
+    G,
+    J,
+    allocate_reduction,
+    allocate_vectors,
+    reduce,
+    sweep_down,
+    sweep_up,
+)
 
 
 def random_chain(stages, size, kind, random):
     """Span 0 is the entry. Semidefinite blocks are singular; indefinite ones have eigenvalues
     of both signs.
     """
-    reduction = Reduction.allocate(stages + 1, size)
+    reduction = allocate_reduction(stages + 1, size)
     for span in reduction.spans[: stages + 1]:
         span[A] = random.normal(size=(size, size)) / np.sqrt(2 * size)
         for block in (J, C):
@@ -38,7 +51,7 @@ def test_solution_and_inertia_match_a_dense_solve(stages, kind):
     size, sides = random.choice([1, 2, 5, 12]), random.choice([1, 7])
     reduction = random_chain(stages, size, kind, random)
     matrix = dense(reduction.spans[: stages + 1])
-    vectors = reduction.vectors(sides)
+    vectors = allocate_vectors(reduction, sides)
     vectors[: stages + 1, [G, B]] = random.normal(size=(stages + 1, 2, sides, size))
     side = np.stack([-vectors[1 : stages + 1, G], vectors[:stages, B]], 1).transpose(0, 1, 3, 2)
 
@@ -55,6 +68,6 @@ def test_solution_and_inertia_match_a_dense_solve(stages, kind):
 
 
 def test_a_singular_pivot_is_reported():
-    reduction = Reduction.allocate(2, 1)
+    reduction = allocate_reduction(2, 1)
     reduction.spans[0, C], reduction.spans[1, J] = 1, -1
     assert np.isnan(reduce(reduction))
