@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from kkt.barrier import add_barrier_hessian, change_active_set, move_inside, realign_slacks
+from kkt.barrier import add_barrier_hessian, change_active_set, move_inside
 from kkt.derivatives import Derivatives, Pattern, equation_of
 from kkt.faults import (
     INTERRUPTED,
@@ -201,14 +201,12 @@ class Backend(MutableStruct):
     def move(self, primal_length: float, dual_length: float) -> None:
         """Put the trial point that far along the step."""
         move(self.layout, self.iterate, self.step, primal_length, dual_length, self.trial)
-        realign_slacks(self.layout, self.problem.bounded, self.scale, self.trial)
 
     @kernel
     def change_active_set(self, barrier: float) -> None:
         """Put the trial point at the whole step, with every bound that blocks it made active or inactive."""
-        move(self.layout, self.iterate, self.step, 1.0, 1.0, self.trial)
+        self.move(1.0, 1.0)
         change_active_set(self.layout, self.problem.bounded, self.scale, barrier, self.trial)
-        realign_slacks(self.layout, self.problem.bounded, self.scale, self.trial)
 
     @kernel
     def evaluate_trial(self, barrier: float) -> Merit:

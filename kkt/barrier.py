@@ -52,23 +52,6 @@ def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
 
 
 @kernel
-def realign_slacks(layout: Layout, bounded: Flags, scale: Floats, point: Floats) -> None:
-    """The rounding of one wild step would part a slack from its variable for good, and so lift the bound."""
-    for k in range(len(point)):
-        for b, i in enumerate(layout.bound_variables):
-            if bounded[k] or layout.bound_always[b]:
-                true = _slack(layout, b, point[k, i], scale[i])
-                if true < -_RELAXATION * scale[i]:
-                    room = _WEAKLY_ACTIVE * min(scale[i], layout.bound_ranges[b])
-                    point[k, i] = layout.bound_signs[b] * (layout.bound_limits[b] + room)
-        for b, i in enumerate(layout.bound_variables):
-            if bounded[k] or layout.bound_always[b]:
-                true = _slack(layout, b, point[k, i], scale[i])
-                if abs(true - point[k, layout.slacks + b]) > _RELAXATION * max(scale[i], abs(point[k, i])):
-                    point[k, layout.slacks + b] = max(true, 1e-16 * scale[i])
-
-
-@kernel
 def add_barrier_hessian(
     layout: Layout, pattern: Pattern, iterate: Floats, barrier_hessian: Floats, values: Floats
 ) -> None:

@@ -20,6 +20,7 @@ from kkt.problem import Problem, Solution, Stage
 
 Strategy = Literal["quick", "warm", "nearby", "cold", "ipopt", "warm_ipopt", "linearise"]
 BY_IPOPT = "ipopt", "warm_ipopt"
+_WILD = 1e3  # times a variable's size in the solution
 
 
 class _Start(NamedTuple):
@@ -66,6 +67,13 @@ class Solver:
 
         The caller will not look at the sensitivities of the `unread` stages, so a pool need not send them.
         """
+        solution = self._solve_from(problem, start, strategy, unread)
+        # The tolerances, and the room at each bound, are shares of the start's sizes.
+        if _shrinkage(start, solution, self.nominal) > _WILD:
+            return self._solve_from(problem, solution.iterate, strategy, unread)
+        return solution
+
+    def _solve_from(self, problem: Problem, start: Floats, strategy: Strategy, unread: range) -> Solution:
         if strategy not in BY_IPOPT:
             return solve_on(self._backend, problem, start, self.nominal, strategy, self.seconds)
         scale = scale_of(self.nominal, start)
@@ -158,6 +166,15 @@ def _hold(backend: Backend, first: int, entry_covariance: Matrix) -> Floats | No
     backend.enter(first, entry_covariance)
     correct_inertia(backend, bounds=False)
     return None if backend.has_failed() else backend.system.exit_covariance()
+
+
+@entry
+def _shrinkage(start: Matrix, solution: Solution, nominal: Vector) -> float:
+    before = scale_of(nominal, start)
+    most = 0.0
+    for i, size in enumerate(scale_of(nominal, solution.iterate)):
+        most = max(most, before[i] / size)
+    return most
 
 
 @entry

@@ -11,14 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
-from numba.core import codegen, compiler, ir
-from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core import codegen, compiler
 from numba.core.registry import cpu_target
-from numba.core.typed_passes import NoPythonSupportedFeatureValidation
 from numba.core.typing import fold_arguments, signature
 from numba.core.typing.templates import AbstractTemplate
 from numba.core.utils import pysignature
 from numba.extending import lower_builtin
+
+from kkt.kernels.borrowing import BorrowingCompiler
 
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {
@@ -73,7 +73,7 @@ def _translated(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any
     target = cpu_target.target_context
     library = _Fragment(target.codegen(), function.__qualname__)
     return compiler.compile_extra(
-        cpu_target.typing_context, target, function, arguments, None, flags, {}, library, _Translator
+        cpu_target.typing_context, target, function, arguments, None, flags, {}, library, BorrowingCompiler
     )
 
 
@@ -88,59 +88,3 @@ class _Fragment(codegen.JITCodeLibrary):
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
-
-
-class _Translator(compiler.CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_Borrowing, NoPythonSupportedFeatureValidation)
-        passes.finalize()
-        return [passes]
-
-
-@register_pass(mutates_CFG=False, analysis_only=False)
-class _Borrowing(FunctionPass):
-    """A kernel that only looks into what its caller holds need not count references to it.
-
-    On a small plant the counting, which is atomic, would cost more than the arithmetic.
-    """
-
-    _name = "borrowing"
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def run_pass(self, state: Any) -> bool:
-        statements = [statement for block in state.func_ir.blocks.values() for statement in block.body]
-        if is_counted(state.return_type) or any(_takes_ownership(each, state) for each in statements):
-            return False
-        state.targetctx = state.targetctx.subtarget(enable_nrt=False)
-        vars(state.targetctx).pop("nrt", None)
-        return True
-
-
-_ITERATORS = enumerate, zip
-_VIEWS = "getiter", "iternext", "pair_first", "exhaust_iter", "build_tuple", "cast"
-
-
-def _takes_ownership(statement: Any, state: Any) -> bool:
-    kinds = state.typemap
-    if isinstance(statement, ir.SetAttr | ir.SetItem | ir.StaticSetItem):
-        return is_counted(kinds[statement.value.name])
-    if not (isinstance(statement, ir.Assign) and isinstance(statement.value, ir.Expr)):
-        return False
-    value = statement.value
-    if value.op in _VIEWS or not is_counted(kinds[statement.target.name]):
-        return False
-    if value.op == "getattr":
-        return value.attr not in getattr(kinds[value.value.name], "fields", ()) and not isinstance(
-            kinds[statement.target.name], types.BoundFunction
-        )
-    if value.op in ("getitem", "static_getitem"):
-        index = value.index if value.op == "getitem" else value.index_var
-        return index is not None and is_counted(kinds[index.name])
-    return not (value.op == "call" and getattr(kinds[value.func.name], "typing_key", None) in _ITERATORS)
-
-
-def is_counted(kind: Any) -> bool:
-    return bool(cpu_target.target_context.data_model_manager[kind].contains_nrt_meminfo())

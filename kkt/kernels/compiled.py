@@ -16,6 +16,7 @@ import platformdirs
 from numba.core import event
 from numba.core.registry import CPUDispatcher
 
+from kkt.kernels.borrowing import BorrowingCompiler
 from kkt.kernels.calls import OPTIONS, template_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,7 +24,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("kkt")
 
 # How any kernel is compiled.
-_TOOLS = "arrays.py", "calls.py", "compiled.py", "entries.py", "fields.py", "struct_type.py", "structs.py"
+_TOOLS = (
+    "arrays.py",
+    "borrowing.py",
+    "calls.py",
+    "compiled.py",
+    "entries.py",
+    "fields.py",
+    "struct_type.py",
+    "structs.py",
+)
 
 
 class Kernel(CPUDispatcher):
@@ -42,7 +52,8 @@ def kernel(function: Function) -> Function:
 
 def cached_kernel(function: Callable[..., Any], releases_lock: bool = False) -> Kernel:
     """Its machine code is kept in the user's cache folder."""
-    compiled = Kernel(function, targetoptions=OPTIONS | {"nopython": True, "nogil": releases_lock})
+    options = OPTIONS | {"nopython": True, "nogil": releases_lock}
+    compiled = Kernel(function, targetoptions=options, pipeline_class=BorrowingCompiler)
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("asmhe"))
     if _is_writable(folder):
         # Numba misses a change in an imported kernel, so the folder is named after all sources involved.

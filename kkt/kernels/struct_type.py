@@ -3,9 +3,10 @@
 The header lists where the fields keep counted pointers of their own, so one destructor serves all structs.
 """
 
+import sys
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typing import fold_arguments, signature
@@ -24,7 +25,8 @@ from numba.extending import (
     unbox,
 )
 
-from kkt.kernels.calls import is_counted, template_of
+from kkt.kernels.borrowing import is_counted
+from kkt.kernels.calls import template_of
 
 MEMORY = types.MemInfoPointer(types.voidptr)
 WORD = 8  # bytes
@@ -34,6 +36,7 @@ _INTEGER = ir.IntType(64)
 class StructType(types.Type):
     def __init__(self, python_class: Any) -> None:
         self.python_class = python_class
+        self.is_mutable = python_class._is_mutable
         super().__init__(f"{python_class.__module__}.{python_class.__qualname__}")
 
     @property
@@ -47,9 +50,11 @@ class _Model(models.StructModel):
         super().__init__(manager, kind, [("memory", MEMORY)])
 
 
-def declare_constructor(python_class: Any) -> None:
+def declare(python_class: Any) -> None:
     """In a kernel, the class takes its fields as a dataclass does."""
     kind = python_class._numba_type_
+    for name in ("_memory", *python_class._fields):
+        binding.add_symbol(f"asmhe_name_{name}", id(sys.intern(name)))
 
     class Construction(AbstractTemplate):
         key = python_class
@@ -132,7 +137,7 @@ def _get_field(context: Any, builder: Any, kind: StructType, struct: Any, name: 
 @lower_setattr_generic(StructType)
 def _set_field(context: Any, builder: Any, call: Any, arguments: Any, name: str) -> None:
     kind, given = call.args
-    if not kind.python_class._is_mutable:
+    if not kind.is_mutable:
         raise AttributeError(f"{kind}.{name} cannot change")
     field = kind.fields[name]
     value = context.cast(builder, arguments[1], given, field.type)
@@ -152,7 +157,7 @@ def _replace(context: Any, builder: Any, kind: Any, pointer: Any, value: Any) ->
 @unbox(StructType)
 def _from_python(kind: StructType, instance: Any, c: Any) -> Any:
     result = cgutils.alloca_once_value(c.builder, cgutils.voidptr_t(None))
-    boxed = c.pyapi.object_getattr_string(instance, "_memory")
+    boxed = c.pyapi.object_getattr(instance, _interned(c.builder, "_memory"))
     is_error = cgutils.is_null(c.builder, boxed)
     with c.builder.if_then(c.builder.not_(is_error), likely=True):
         c.builder.store(c.unbox(MEMORY, boxed).value, result)
@@ -167,7 +172,7 @@ def _to_python(kind: StructType, struct: Any, c: Any) -> Any:
     allocator = cgutils.get_or_insert_function(c.builder.module, allocate, "PyType_GenericAlloc")
     instance = c.builder.call(allocator, [python_class, _INTEGER(0)])
     # Python steers by the numbers and flags, and seldom looks at the rest.
-    for name, field in () if kind.python_class._is_mutable else kind.fields.items():
+    for name, field in () if kind.is_mutable else kind.fields.items():
         if isinstance(field.type, types.Number | types.Boolean):
             pointer = _field_pointer(c.context, c.builder, struct, field)
             _set_attribute(
@@ -179,8 +184,14 @@ def _to_python(kind: StructType, struct: Any, c: Any) -> Any:
 
 def _set_attribute(c: Any, instance: Any, name: str, kind: Any, value: Any) -> None:
     boxed = c.box(kind, value)
-    c.pyapi.object_setattr(instance, c.env_manager.read_const(c.env_manager.add_const(name)), boxed)
+    c.pyapi.object_setattr(instance, _interned(c.builder, name), boxed)
     c.pyapi.decref(boxed)
+
+
+def _interned(builder: Any, name: str) -> Any:
+    """The interpreter's own string, by which it finds an attribute fastest."""
+    symbol = f"asmhe_name_{name}"
+    return builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, cgutils.int8_t, symbol)
 
 
 @intrinsic

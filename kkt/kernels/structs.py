@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 from kkt.kernels.compiled import kernel
 from kkt.kernels.entries import entry
 from kkt.kernels.fields import Field, kinds_in, lay_out
-from kkt.kernels.struct_type import WORD, StructType, declare_constructor, zeroed_memory
+from kkt.kernels.struct_type import WORD, StructType, declare, zeroed_memory
 
 Value = TypeVar("Value")
 
@@ -90,7 +90,7 @@ class Struct:
         cls._numba_type_ = StructType(cls)
         for name in names:
             setattr(cls, name, _Live(name) if cls._is_mutable else _Unpacked(name))
-        declare_constructor(cls)
+        declare(cls)
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

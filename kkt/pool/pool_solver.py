@@ -44,9 +44,7 @@ class PoolSolver(Solver):
     def backend_name(self) -> str:  # type: ignore[override]
         return "pool" if self._suits and self._pool.epoch else "serial"
 
-    def solve(
-        self, problem: Problem, start: Floats, strategy: Strategy = "warm", unread: range = range(0)
-    ) -> Solution:
+    def _solve_from(self, problem: Problem, start: Floats, strategy: Strategy, unread: range) -> Solution:
         self._unrepeated = []
         if self._suits and strategy not in BY_IPOPT and len(start) > 1:
             with contextlib.suppress(_PoolDown):
@@ -55,9 +53,9 @@ class PoolSolver(Solver):
                 answers = self._ask(
                     "solve", problem, start, (unread.start, unread.stop), scale, strategy, self.seconds
                 )
-                self._unrepeated.append(lambda: Solver.solve(self, problem, start, strategy))
+                self._unrepeated.append(lambda: Solver._solve_from(self, problem, start, strategy, unread))
                 return _joined([Solution(*answer) for answer in answers], unread)
-        return super().solve(problem, start, strategy)
+        return super()._solve_from(problem, start, strategy, unread)
 
     def hold(self, first: int, entry_covariance: Floats) -> Floats:
         with contextlib.suppress(_PoolDown):
@@ -75,7 +73,7 @@ class PoolSolver(Solver):
     def linearised(self, problem: Problem, solution: Solution) -> ParametricStep:
         """The step is taken in this process, so the stages are condensed here again."""
         if self._unrepeated:
-            super().solve(problem, solution.iterate, "linearise")
+            super()._solve_from(problem, solution.iterate, "linearise", range(0))
         return super().linearised(problem, solution)
 
     def close(self) -> None:

@@ -72,8 +72,8 @@ def test_an_sd_does_not_vanish_where_a_slope_does():
     assert outputs["undefined"] == {"value": None, "sd": None}
 
 
-def test_a_wild_step_does_not_lift_a_bound():
-    """The same curved bound is active at every sample, so some Newton steps are enormous."""
+def test_a_wild_start_does_not_lift_a_bound():
+    """The same curved bound is active at every sample, so some on-line steps are enormous."""
     for seed in range(40):
         estimator = Estimator(mixture(expression="a * b", min=0.7, max=5))
         for time, (a, b) in enumerate(np.random.default_rng(seed).normal([0.9, 0.6], 0.2, (15, 2))):

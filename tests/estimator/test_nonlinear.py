@@ -30,7 +30,7 @@ def with_rigid_bounds(self, window, mesh, losses, start):
 def test_a_window_agrees_with_an_independent_ipopt_problem(name, inputs, offsets, bounded, monkeypatch):
     # IPOPT's problem has one element in each interval, and bounds that never give way.
     monkeypatch.setattr(MeshControl, "refined", lambda *_: None)
-    monkeypatch.setattr("estimator.window.recovery.review.escape_bounds", lambda solved, *_: solved)
+    monkeypatch.setattr("estimator.window.recovery.escape.BoundEscape.better_of", lambda _, solved: solved)
     monkeypatch.setattr(Formulation, "problem", with_rigid_bounds)
     monkeypatch.setattr("estimator.window.solver.doubt_about", lambda *_: None)
     model, horizon = load_model(name), 4 if name == "cstr" else 2
