@@ -12,7 +12,7 @@ Places = NDArray[np.intp]
 
 
 def thinned(points: Trace) -> Trace:
-    """They must be in time order, each at a time of its own. Every point that is left is a true one."""
+    """They must be in time order. Every point that is left is a true one."""
     if len(points) <= MOST_UNTHINNED:
         return points
     times = points["time"]

@@ -22,7 +22,7 @@ class Stretch:
         self.pending = max(0, newest - self._tail.last)  # estimates that are yet to be indexed
 
     def trace(self, key: str) -> Trace:
-        """In time order. Of several points at one time, only the last is left."""
+        """In time order. Of several at one time the last counts, but each took its own time to compute."""
         recent = self._tail.traces.get(key, np.empty(0, point_type(key)))
         points = np.concatenate([self._index.trace(key, self._blocks), recent])
         times = points["time"]
@@ -30,5 +30,6 @@ class Stretch:
         is_kept &= ~self._rewinds.took_back(points["sequence"], times)
         places = np.flatnonzero(is_kept)
         places = places[np.argsort(times[places], kind="stable")]
-        is_last = np.diff(times[places], append=np.inf) > 0
-        return points.take(places[is_last])
+        if not key.startswith("timing."):
+            places = places[np.diff(times[places], append=np.inf) > 0]
+        return points.take(places)

@@ -37,22 +37,14 @@ def start(browser):
         yield lambda *arguments, **environment: processes.enter_context(started(*arguments, **environment))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def service(browser):
     with started("serve", "--port", 0) as service:
         yield service
 
 
-@pytest.fixture(scope="module")
-def guarded(browser):
-    """A service with tokens, whose `http` may write."""
-    with started("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read") as service:
-        service.http.headers["Authorization"] = "Bearer write"
-        yield service
-
-
 # Playwright keeps an event loop running in this thread, so it must not outlive these tests.
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def browser(chromium):
     expect.set_options(timeout=PATIENCE * 1000)
     with sync_playwright() as playwright:

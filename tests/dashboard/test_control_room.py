@@ -139,10 +139,12 @@ def test_a_controller_shows_its_goals_and_plan_and_a_target_can_be_changed(page,
     assert service.http.get("/v1/estimators/steered/control").json()["targets"]["level"]["value"] == 1.5
 
 
-def test_switching_a_sensor_off_asks_a_reader_for_the_write_token_each_time(page, guarded):
+def test_switching_a_sensor_off_asks_a_reader_for_the_write_token_each_time(page, start):
     def sensors_off():
         return guarded.http.get("/v1/estimators/tank").json()["settings"]["sensors_off"]
 
+    guarded = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read")
+    guarded.http.headers["Authorization"] = "Bearer write"
     page.provoked = "403"
     page.goto(guarded.url)
     page.get_by_label("Token").fill("read")

@@ -22,14 +22,6 @@ def test_a_rewind_shows_before_the_next_sample(page, service):
     expect(plot(page).locator(".when")).to_have_text("at 3 s")
 
 
-def test_history_loads_and_live_points_arrive(page, service):
-    open_tank(page, service, "live", 5)
-    before = picture(page)
-    send(service, "live", 2)
-    expect(plot(page).locator(".when")).to_have_text("at 6 s")
-    assert picture(page) != before
-
-
 def test_html_in_a_model_shows_as_text(page, service):
     open_tank(page, service, "html", 2)
     expect(plot(page).locator(".unit")).to_have_text(HTML)
@@ -74,8 +66,12 @@ def test_open_loop_shows_its_reason_with_timestamps(page, service):
     expect(page.get_by_role("button", name="gauge: missing")).to_be_visible()
 
 
-def test_cursors_are_linked_and_a_zoom_pauses(page, service):
-    open_tank(page, service, "zoom", 21)
+def test_live_points_arrive_and_cursors_are_linked_and_a_zoom_pauses(page, service):
+    open_tank(page, service, "zoom", 19)
+    before = picture(page)
+    send(service, "zoom", 2)
+    expect(plot(page).locator(".when")).to_have_text("at 20 s")
+    assert picture(page) != before
     plot(page).get_by_role("img").press("Shift+ArrowLeft")
     expect(plot(page, "gauge").locator(".when")).to_have_text("at 10 s")
     drag_across(page, plot(page))
@@ -149,10 +145,14 @@ def test_the_plot_goes_on_without_a_gap_after_a_restart(page, start, tmp_path):
     expect(page.locator("#outage")).to_be_hidden()
 
 
-def test_a_token_logs_in_and_the_first_estimator_appears(page, start):
+def test_only_a_right_token_logs_in_and_the_first_estimator_appears(page, start):
     service = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read/?>~")
     service.http.headers["Authorization"] = "Bearer write"
     page.goto(service.url)
+    page.provoked = "401"
+    page.get_by_label("Token").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
     page.get_by_label("Token").fill("read/?>~")
     page.keyboard.press("Enter")
     expect(page.locator("pre")).to_contain_text(f"-X PUT {service.url}/v1/estimators/reactor")
@@ -160,14 +160,6 @@ def test_a_token_logs_in_and_the_first_estimator_appears(page, start):
     page.get_by_role("link", name="tank").click()
     send(service, "tank", 3)
     expect(plot(page).locator(".when")).to_have_text("at 2 s")
-
-
-def test_a_wrong_token_is_asked_for_again(page, guarded):
-    page.provoked = "401"
-    page.goto(guarded.url)
-    page.get_by_label("Token").fill("wrong")
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
 
 
 def test_the_demo_says_that_it_compiles_and_then_flags_an_injected_drift(page, start):

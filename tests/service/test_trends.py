@@ -94,6 +94,13 @@ def test_a_short_range_is_whole_and_has_a_late_reading_from_a_later_block(store)
     assert answer["variables"]["inputs.inflow"] == []
 
 
+def test_the_last_at_one_time_counts_but_no_computing_time_is_lost(store):
+    first = estimate(0, level=1.0) | {"timing": {"update_seconds": 9.0}}
+    second = estimate(1, level=2.0) | {"timing": {"update_seconds": 0.1}, "time": 0}
+    variables = trend(stored(store, [first, second]), "states.level", "timing.update_seconds")["variables"]
+    assert [[point["value"] for point in points] for points in variables.values()] == [[2], [9, 0.1]]
+
+
 def test_a_fault_across_blocks_is_one_event_at_each_end(store):
     healths = ["ok"] * 250 + ["rejected", "suspect", "missing"] * 100 + ["ok"] * 10
     record = indexed(store, [estimate(step, health=health) for step, health in enumerate(healths)])

@@ -25,9 +25,13 @@ const MOST_VALUES = 150_000; // estimates times variables
 const SAMPLES_AROUND_EVENT = 30;
 const MOST_CHANGES = 1000;
 
+function setUp({ settings, control, time_origin }) {
+  return JSON.stringify([settings, control, time_origin]);
+}
+
 export class EstimatorPage {
   #isDue = true;
-  #version = ""; // changes whenever what the service would answer does
+  #hasNews = false; // from a stream, which is no reason to paint a stored range again
   #redraw = () => (this.#isDue = true);
   #changes = new Query(this.#redraw); // of targets, and rewinds
 
@@ -42,13 +46,13 @@ export class EstimatorPage {
       if (!view[set].delete(key)) view[set].add(key);
       change({});
     };
-    this.feed = new Feed(view.id, Math.min(MOST_STREAMED, fitting), this.#redraw);
+    this.feed = new Feed(view.id, Math.min(MOST_STREAMED, fitting), () => (this.#hasNews = true));
     this.past = new Past(this.feed, this.#redraw);
     this.future = new Future(this.feed, this.#redraw);
     this.demo = Object.values(demoIds ?? {}).includes(view.id) ? new Demo(this.feed, demoIds, sensors) : null;
     this.condition = new Condition(view.id, description.description);
     this.toolbar = new Toolbar(view, change);
-    this.events = new EventList(view.id, (time, event) => this.#goTo(time, event), this.#redraw);
+    this.events = new EventList(view.id, (time, event) => this.#goTo(time, event));
     this.health = new HealthGrid(sensors, (key) => toggle("pins", key));
     this.board = new Board(variables, description, { change, toggle });
     // The details come and go, so they lie beside or below the buttons, which must not move under the pointer.
@@ -61,6 +65,7 @@ export class EstimatorPage {
   }
 
   refresh(description, summaries, demo) {
+    this.#isDue ||= setUp(description) !== setUp(this.description);
     this.description = description;
     this.feed.connect(description.sequence);
     this.demo?.refresh(summaries, demo);
@@ -103,11 +108,9 @@ export class EstimatorPage {
   #draw() {
     if (document.hidden) return;
     const { view, description, feed } = this;
-    const { settings, control, time_origin } = description;
     const clock = this.#clock;
-    const version = JSON.stringify([feed.newest?.sequence, feed.newest?.time, settings, control, time_origin]);
-    this.#isDue ||= version !== this.#version;
-    this.#version = version;
+    // It changes whenever what the service would answer does.
+    const version = `${feed.newest?.sequence} ${feed.newest?.time} ${setUp(description)}`;
     const path = `v1/estimators/${view.id}/events?kind=target&kind=rewind&limit=${MOST_CHANGES}`;
     this.#changes.follow(path, version, () => read(path));
     const changes = this.#changes.answer?.events ?? [];
@@ -121,10 +124,10 @@ export class EstimatorPage {
     this.toolbar.draw(view, scene, past.note);
     this.node.classList.toggle("stale", !feed.connected || Boolean(staleness(description)));
     this.board.node.hidden = !scene;
-    if (!this.#isDue) return;
+    if (this.#isDue || this.#hasNews) this.health.draw(feed.estimates, description.settings);
+    if (scene && (this.#isDue || (this.#hasNews && past.isStreamed))) this.board.draw(scene);
     this.#isDue = false;
-    this.health.draw(feed.estimates, settings);
-    if (scene) this.board.draw(scene);
+    this.#hasNews = false;
   }
 
   // All that a plot may draw.

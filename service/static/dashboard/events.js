@@ -38,10 +38,10 @@ export class EventList {
     ...Object.entries(KINDS).map(([value, label]) => element("option", { value }, label)),
   );
 
-  constructor(id, goTo, changed) {
+  constructor(id, goTo) {
     this.id = id;
     this.goTo = goTo;
-    this.query = new Query(changed);
+    this.query = new Query();
     this.node = foldable("Events", [], [this.#kind, this.#list, this.#note, this.#more]);
   }
 

@@ -22,10 +22,12 @@ function limitSeries({ min, max, equals, at }, { range }) {
   return levels.map((level) => ({ look: "limit", label: "limit", points: range.map((x) => [x, level]) }));
 }
 
-function planSeries({ kind, name, targets, isMoved, planShape }, { plan }) {
+function planSeries({ kind, name, targets, isMoved, planShape }, { plan, now }) {
   const course = plan && (plan.targets[targets[0]] ?? plan[kind]?.[name]);
-  if (!course || (kind === "inputs" && !isMoved)) return [];
-  const line = series("plan", "plan", plan.times.map((x, at) => ({ x, value: course[at] })));
+  if (!course || now === null || (kind === "inputs" && !isMoved)) return [];
+  // The plan may be some samples old, and what it meant for the past would hide what happened.
+  const first = Math.max(0, plan.times.findLastIndex((x) => x <= now));
+  const line = series("plan", "plan", plan.times.map((x, at) => ({ x, value: course[at] })).slice(first));
   return [planShape === "constant" ? stepped(line, plan.times.at(-1)) : line];
 }
 

@@ -15,6 +15,7 @@ function streamed(estimates) {
     estimates,
     pointsOf: (variable) => pointsIn(estimates, variable),
     note: "",
+    isStreamed: true,
   };
 }
 
@@ -62,9 +63,10 @@ export class Past {
     if (!newest || (samples && !view.zoom)) return streamed(withoutRewound(estimates, changes).slice(-samples));
     const wanted = view.zoom ?? [position(newest.time) - clock.length(seconds), Infinity];
     const isPending = this.stored.answer?.pending > 0;
+    const isOver = position(newest.time) > wanted[1];
     this.stored.follow(
       JSON.stringify([view.zoom ?? view.span, keys]),
-      JSON.stringify([view.zoom ? null : version, isPending && this.#rounds++]),
+      JSON.stringify([isOver || version, isPending && this.#rounds++]),
       () => readRange(`v1/estimators/${id}`, wanted, keys),
     );
     const { answer, problem, isLoading } = this.stored;

@@ -18,10 +18,11 @@ function values(estimate, { kind, name }) {
   return [typeof entry === "number" ? { time, value: entry } : { ...entry, time }];
 }
 
-// Of several at one time, the last counts.
+// Of several at one time the last counts, but each took its own time to compute.
 export function pointsIn(estimates, variable) {
   const pick = variable.kind === "sensors" ? readings : values;
   const points = estimates.flatMap((estimate) => pick(estimate, variable));
+  if (variable.kind === "timing") return points;
   const byTime = new Map(points.map((point) => [point.time, point]));
   return [...byTime.values()].sort((a, b) => a.time - b.time);
 }

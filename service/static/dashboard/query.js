@@ -1,7 +1,8 @@
 // An answer from the service that is kept up to date, at a pace that leaves the service to its estimators.
 
 const LEAST_REST = 700; // ms
-const REST_PER_WAIT = 5;
+const MOST_REST = 3000; // ms
+const REST_PER_WAIT = 3;
 
 export class Query {
   answer = null;
@@ -12,7 +13,7 @@ export class Query {
   #isBusy = false;
   #restsUntil = 0;
 
-  constructor(changed) {
+  constructor(changed = () => {}) {
     this.changed = changed;
   }
 
@@ -29,6 +30,7 @@ export class Query {
     if (this.#isBusy || !isDue) return;
     this.#asked = { subject, version };
     this.#isBusy = true;
+    const before = JSON.stringify(this.answer);
     const started = performance.now();
     try {
       this.answer = await load();
@@ -38,9 +40,9 @@ export class Query {
       this.problem = error.message;
     }
     const ended = performance.now();
-    this.#restsUntil = ended + Math.max(LEAST_REST, REST_PER_WAIT * (ended - started));
+    this.#restsUntil = ended + Math.min(MOST_REST, Math.max(LEAST_REST, REST_PER_WAIT * (ended - started)));
     this.#answered = subject;
     this.#isBusy = false;
-    this.changed();
+    if (JSON.stringify(this.answer) !== before) this.changed();
   }
 }
