@@ -32,39 +32,55 @@ def started(*arguments, **environment):
 
 
 @pytest.fixture
-def start(browser):
+def start(tab):
     with ExitStack() as processes:
         yield lambda *arguments, **environment: processes.enter_context(started(*arguments, **environment))
 
 
 @pytest.fixture(scope="package")
-def service(browser):
+def service(tab):
     with started("serve", "--port", 0) as service:
         yield service
 
 
 # Playwright keeps an event loop running in this thread, so it must not outlive these tests.
 @pytest.fixture(scope="package")
-def browser(chromium):
+def tab(chromium):
+    """One for all, since opening it takes longer than most tests."""
     expect.set_options(timeout=PATIENCE * 1000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
+        )
+        yield browser.new_page(locale="en-US", timezone_id="America/New_York")
 
 
 @pytest.fixture
-def page(browser, start):
+def page(tab, start):
     """Fails its test on an outside request, or a console error that `page.provoked` does not match.
 
-    It depends on `start` so that it closes before the service does.
+    It depends on `start` so that it leaves before the service ends.
     """
     errors, urls = [], []
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.provoked = None
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(error.stack))
-        page.on("request", lambda request: urls.append(request.url))
-        page.on("websocket", lambda socket: urls.append(socket.url))
-        yield page
-        assert {urlsplit(url.removeprefix("blob:")).netloc for url in urls} == {urlsplit(page.url).netloc}
-    assert [error for error in errors if not (page.provoked and re.search(page.provoked, error))] == []
+    listeners = {
+        "console": lambda message: message.type == "error" and errors.append(message.text),
+        "pageerror": lambda error: errors.append(error.stack),
+        "request": lambda request: urls.append(request.url),
+        "websocket": lambda socket: urls.append(socket.url),
+    }
+    tab.provoked = None
+    tab.set_viewport_size({"width": 1280, "height": 720})
+    tab.emulate_media(color_scheme="light")
+    tab.context.set_offline(False)
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    yield tab
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    host = urlsplit(tab.url).netloc
+    if host:
+        tab.evaluate("localStorage.clear(); sessionStorage.clear()")
+    tab.goto("about:blank")
+    tab.unroute_all()
+    assert {urlsplit(url.removeprefix("blob:")).netloc for url in urls} == {host}
+    assert [error for error in errors if not (tab.provoked and re.search(tab.provoked, error))] == []

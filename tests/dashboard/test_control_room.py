@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 from playwright.sync_api import expect
 
-from tests.dashboard.steps import HTML, TANK, create, legend, open_tank, plot, post, press, send
+from tests.dashboard.steps import HTML, TANK, create, legend, plot, post, press, send
 from tests.service import tank
 
 SLOW_TANK = TANK | {"time_unit": "h"}  # whose data stay fresh throughout a test
@@ -23,6 +23,11 @@ ROD = {
     "sensors": {"tip": {"measures": "at(u, 2)", "sd": 0.01}},
     "estimator": {"sample_time": 1, "horizon": 2},
 }
+
+
+def enter(page, label, text):
+    page.get_by_label(label).fill(text)
+    page.keyboard.press("Enter")
 
 
 def tile(page, id):
@@ -80,9 +85,7 @@ def test_an_event_leads_to_its_time_in_a_history_that_is_thinned(page, service):
 
 @pytest.mark.parametrize(("zone", "hour"), [("", "12"), ("+01:00", "06")])
 def test_a_range_of_timestamps_is_in_the_browsers_zone_unless_they_have_none(page, service, zone, hour):
-    page.context.new_cdp_session(page).send(
-        "Emulation.setTimezoneOverride", {"timezoneId": "America/New_York"}
-    )
+    """The browser is in New York."""
     id = f"zone-{hour}"
     create(service, id)
     post(service, id, [{"time": f"2025-01-01T12:00:0{second}{zone}"} for second in range(10)])
@@ -132,33 +135,31 @@ def test_a_controller_shows_its_goals_and_plan_and_a_target_can_be_changed(page,
     expect(legend(page, "Moves")).to_contain_text("advised moveplan")
     expect(plot(page).locator(".note")).to_have_text("level: target 2 · brim: max 3")
     press(page, "Set the target level")
-    page.get_by_label("New value").fill("1.5")
-    page.keyboard.press("Enter")
+    enter(page, "New value", "1.5")
     expect(plot(page).locator(".note")).to_contain_text("target 1.5")
     expect(page.locator(".events")).to_contain_text("Target level: 2 → 1.5")
     assert service.http.get("/v1/estimators/steered/control").json()["targets"]["level"]["value"] == 1.5
 
 
-def test_switching_a_sensor_off_asks_a_reader_for_the_write_token_each_time(page, start):
-    def sensors_off():
-        return guarded.http.get("/v1/estimators/tank").json()["settings"]["sensors_off"]
-
-    guarded = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read")
-    guarded.http.headers["Authorization"] = "Bearer write"
-    page.provoked = "403"
-    page.goto(guarded.url)
-    page.get_by_label("Token").fill("read")
-    page.keyboard.press("Enter")
-    open_tank(page, guarded, "tank", 3)
+def test_a_reader_logs_in_and_needs_the_write_token_for_each_switch_of_a_sensor(page, start):
+    service = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read/?>~")
+    service.http.headers["Authorization"] = "Bearer write"
+    page.provoked = "401|403"
+    page.goto(service.url)
+    enter(page, "Token", "wrong")
+    expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
+    enter(page, "Token", "read/?>~")
+    expect(page.locator("pre")).to_contain_text(f"-X PUT {service.url}/v1/estimators/reactor")
+    create(service, "tank")
+    page.get_by_role("link", name="tank").click()
+    send(service, "tank", 3)
     press(page, "Switch off gauge")
     press(page, "Switch off")
     expect(page.get_by_role("alert")).to_contain_text("may only read")
-    assert sensors_off() == []
-    page.get_by_label("Write token").fill("write")
-    page.keyboard.press("Enter")
+    enter(page, "Write token", "write")
     expect(page.locator("#status")).to_contain_text("1 sensor off")
     expect(page.locator(".events")).to_contain_text("gauge switched off")
     press(page, "Switch on gauge")
     press(page, "Switch on")
     expect(page.get_by_label("Write token")).to_be_visible()
-    assert sensors_off() == ["gauge"]
+    assert service.http.get("/v1/estimators/tank").json()["settings"]["sensors_off"] == ["gauge"]

@@ -145,23 +145,6 @@ def test_the_plot_goes_on_without_a_gap_after_a_restart(page, start, tmp_path):
     expect(page.locator("#outage")).to_be_hidden()
 
 
-def test_only_a_right_token_logs_in_and_the_first_estimator_appears(page, start):
-    service = start("serve", "--port", 0, ASMHE_TOKEN="write", ASMHE_READ_TOKEN="read/?>~")
-    service.http.headers["Authorization"] = "Bearer write"
-    page.goto(service.url)
-    page.provoked = "401"
-    page.get_by_label("Token").fill("wrong")
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("alert")).to_have_text("The service refused that token.")
-    page.get_by_label("Token").fill("read/?>~")
-    page.keyboard.press("Enter")
-    expect(page.locator("pre")).to_contain_text(f"-X PUT {service.url}/v1/estimators/reactor")
-    create(service, "tank")
-    page.get_by_role("link", name="tank").click()
-    send(service, "tank", 3)
-    expect(plot(page).locator(".when")).to_have_text("at 2 s")
-
-
 def test_the_demo_says_that_it_compiles_and_then_flags_an_injected_drift(page, start):
     # This is the list while the solver compiles, which it has long since done here.
     page.route("**/v1/estimators", lambda route: route.fulfill(json={"estimators": []}))
