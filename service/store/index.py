@@ -43,9 +43,8 @@ class Index:
         self._database = database
         self._key = key
         self._read_page = read_page
-        self._lag = (
-            (key - 1) * 97 % BLOCK
-        )  # so that estimators that are fed together are not indexed together
+        # Estimators that are fed together should not be indexed together.
+        self._lag = (key - 1) * 97 % BLOCK
 
     def newest_sequence(self) -> int:
         [(sequence,)] = self._database.read(

@@ -1,9 +1,12 @@
 // What a controller adds to a variable's plot: its targets as they were, its limits, and the plan.
 
+import { extent } from "./chart.js";
 import { position } from "./clock.js";
 import { number } from "./format.js";
 import { overTime, series, stepped } from "./series.js";
 import { variable } from "./variables.js";
+
+const LIMIT_REACH = 2; // in ranges of a plot's other series
 
 export function moveOf({ name }) {
   return variable("moves", name);
@@ -17,9 +20,13 @@ function targetSeries(name, { range: [start, end], control, targetEvents }) {
   return stepped(series("target", "target", points), end);
 }
 
-function limitSeries({ min, max, equals, at }, { range }) {
-  const levels = at === "end" ? [] : [min, max, equals].filter(Number.isFinite);
-  return levels.map((level) => ({ look: "limit", label: "limit", points: range.map((x) => [x, level]) }));
+// A limit far from the other series would flatten them. Its number is in the caption.
+function limitSeries(limits, others, { range }) {
+  const [low, high] = extent(others) ?? [];
+  const isNear = (level) => Math.max(low - level, level - high) <= LIMIT_REACH * (high - low);
+  const levels = limits.flatMap(({ min, max, equals, at }) => (at === "end" ? [] : [min, max, equals]));
+  const shown = levels.filter(Number.isFinite).filter(isNear);
+  return shown.map((level) => ({ look: "limit", label: "limit", points: range.map((x) => [x, level]) }));
 }
 
 function planSeries({ kind, name, targets, isMoved, planShape }, { plan, now }) {
@@ -31,14 +38,15 @@ function planSeries({ kind, name, targets, isMoved, planShape }, { plan, now }) 
   return [planShape === "constant" ? stepped(line, plan.times.at(-1)) : line];
 }
 
-export function goalSeries(item, scene) {
+// `own` are the variable's series, beside which these go.
+export function goalSeries(item, own, scene) {
   const moves = item.isMoved ? overTime(scene.pointsOf(moveOf(item))) : [];
-  return [
-    ...item.limits.flatMap((limit) => limitSeries(limit, scene)),
+  const goals = [
     ...item.targets.map((name) => targetSeries(name, scene)),
     stepped(series("move", "advised move", moves), moves.at(-1)?.x),
     ...planSeries(item, scene),
   ];
+  return [...limitSeries(item.limits, [...own, ...goals], scene), ...goals];
 }
 
 function describeLimit({ name, at, ...levels }) {
@@ -47,8 +55,8 @@ function describeLimit({ name, at, ...levels }) {
   return [name && `${name}:`, text, at === "end" && "at the plan's end"].filter(Boolean).join(" ");
 }
 
-export function describeGoals({ kind, targets, limits }, { control }) {
-  const parts = targets.map((name) => `${name}: target ${number(control.targets[name].value, 8)}`);
+export function describeGoals({ kind, name: own, targets, limits }, { control }) {
+  const parts = targets.map((name) => `${name === own ? "" : `${name}: `}target ${number(control.targets[name].value, 8)}`);
   parts.push(...limits.map(describeLimit).filter(Boolean));
   if (kind === "targets") parts.push("Declare it as an output to see its past");
   return parts.join(" · ");

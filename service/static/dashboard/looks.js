@@ -85,7 +85,7 @@ export const LOOKS = {
   rival: line("rival", 1.5, [2, 3]),
   truth: line("text", 1.25, [7, 5]),
   reading: marks("quiet", 0.6, dot),
-  late: marks("text", 3, ring),
+  late: marks("quiet", 2.5, ring),
   predicted: line("accent", 1.5),
   suspect: marks("warn", 3.5, triangle),
   rejected: marks("bad", 3, cross),

@@ -46,9 +46,10 @@ export function variablePlot(item) {
     const points = shown(item, scene);
     // A laboratory's sensor is missing from most samples, and the cursor should find its results.
     const read = points.filter(({ measured }) => measured !== null);
+    const own = ownSeries(item, points, scene);
     return {
       ...frame(scene),
-      series: [...ownSeries(item, points, scene), ...goalSeries(item, scene)],
+      series: [...own, ...goalSeries(item, own, scene)],
       stops: read.length ? read : points,
       readout,
       note: describeGoals(item, scene),

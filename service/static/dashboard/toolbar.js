@@ -11,6 +11,7 @@ export class Toolbar {
   #problem = element("p", { class: "notice bad", role: "alert", hidden: "" });
   #caption = element("span", { id: "range", class: "hint" });
   #scene = null;
+  #span = null;
 
   // `change` takes a part of the view.
   constructor(view, change) {
@@ -25,9 +26,10 @@ export class Toolbar {
       "select",
       { "aria-label": "History shown", change: () => change({ span: span.value, ...LIVE }) },
       ...[...SPANS].map(([value, { label }]) => element("option", { value }, label)),
+      element("option", { value: "", hidden: "" }, "Fixed range"),
     );
-    span.value = spanOf(view);
-    this.choose = button("Range…", () => chooseRange(this.#scene.clock, this.#held, (zoom) => change({ zoom })));
+    this.spans = span;
+    this.choose = button("Range…", () => chooseRange(this.#scene.clock, view.zoom ?? this.#held, (zoom) => change({ zoom })));
     this.pause = button("Pause", () => change(view.zoom ? LIVE : { zoom: this.#held }));
     this.forecast = button("Forecast", () => change({ forecast: !view.forecast, ...LIVE }));
     this.unzoom = button("Whole profiles", () => change({ indices: null }));
@@ -55,6 +57,9 @@ export class Toolbar {
   // There is no scene before the first sample.
   draw(view, scene, note) {
     this.#scene = scene;
+    const span = view.zoom ? "" : spanOf(view);
+    if (span !== this.#span) this.spans.value = span; // Writing it again would disturb an open list.
+    this.#span = span;
     setText(this.pause, view.zoom ? "Back to live" : "Pause");
     this.pause.classList.toggle("primary", Boolean(view.zoom));
     this.pause.disabled = !scene;
