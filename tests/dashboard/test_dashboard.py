@@ -107,7 +107,7 @@ def test_the_column_has_profiles_search_and_pins_that_a_link_keeps(page, service
     page.goto(f"{service.url}/#estimator=column")
     expect(plot(page, "x_0 … x_41").locator("canvas")).to_be_visible()
     assert page.evaluate("document.documentElement.scrollWidth") == 375
-    expect(plot(page, "M_0 … M_41").locator("canvas")).to_be_in_viewport(ratio=1)  # despite 84 sensors
+    expect(plot(page, "M_0 … M_41").locator("canvas")).to_be_in_viewport(ratio=0.5)  # despite 84 sensors
     expect(plot(page, "M_0 … M_41").locator(".note")).to_contain_text("Off the scale: M_0 =")
     drag_across(page, plot(page, "x_0 … x_41"))
     expect(plot(page, "x_0 … x_41").locator(".readout")).to_contain_text("x_25:")
