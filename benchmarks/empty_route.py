@@ -7,6 +7,7 @@ from fastapi import FastAPI, Response
 from service.api.server import Server
 
 app = FastAPI()
+app.state.registry = None  # The server would close it, but this program is killed.
 
 
 @app.post("/empty")

@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
-from itertools import count, cycle
+from itertools import count
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -20,8 +20,7 @@ from typing import Any
 import httpx
 import numpy as np
 
-from benchmarks.loopback import PATIENCE, Connection, connected, running, sample, serving
-from plant_models import Simulator, load_model
+from benchmarks.loopback import PATIENCE, Connection, column_samples, connected, running, sample, serving
 
 RATE = 200  # samples a second
 BLOCK = 100  # samples
@@ -84,14 +83,6 @@ async def compare(routes: dict[str, Route], blocks: int) -> dict[tuple[str, str]
         row = "".join(f"{value:9.2f}" for value in figures[client, route])
         print(f"  {client:7}{route:7}{row}{np.mean(rates):23.0f}")
     return figures
-
-
-def column_samples() -> Iterator[dict[str, Any]]:
-    """Noisy readings at rest, made beforehand so that the load does little else while it times."""
-    model = load_model("column")
-    plant = Simulator(model, seed=0)
-    readings = cycle([plant.read() for _ in range(200)])
-    return ({"time": time, "values": next(readings)} for time in count(0, model.settings["sample_time"]))
 
 
 async def keep_solving(http: Connection, samples: Iterator[dict[str, Any]], until: asyncio.Task) -> None:

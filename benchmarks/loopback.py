@@ -5,14 +5,17 @@ import os
 import random
 import re
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from itertools import count, cycle
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import orjson
 import psutil
+
+from plant_models import Simulator, load_model
 
 PATIENCE = 240  # Seconds. It only ends a hang, and must cover first-time compilation.
 ROOT = Path(__file__).parents[1]
@@ -103,3 +106,11 @@ def serving(folder: Path, source: Path = ROOT) -> AbstractAsyncContextManager[Se
 def sample(step: int) -> dict[str, Any]:
     values = {"T_R": random.gauss(384.007, 0.25), "T_cw": random.gauss(371.274, 0.25)}
     return {"time": 1.2 * step, "values": values}
+
+
+def column_samples() -> Iterator[dict[str, Any]]:
+    """Noisy readings at rest, made beforehand so that the load does little else while it times."""
+    model = load_model("column")
+    plant = Simulator(model, seed=0)
+    readings = cycle([plant.read() for _ in range(200)])
+    return ({"time": time, "values": next(readings)} for time in count(0, model.settings["sample_time"]))

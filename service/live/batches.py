@@ -9,7 +9,7 @@ from contextlib import suppress
 from service.live.threads import start_threads
 
 THREADS = 4  # so that a few steps that turn out long hold up no others
-MOMENT_SECONDS = 0.003  # the longest for which the event loop waits for anything
+MOMENT_SECONDS = 0.003  # for which the event loop waits for a step, or for the database
 
 
 class Batches:
@@ -44,9 +44,14 @@ class Batches:
         if self._steps and len(self._running) < THREADS:
             batch = self._threads.submit(self._take_steps)
             self._running.append(batch)
-            # Small steps drop and retake the GIL so often that running beside them costs more than waiting.
-            wait([batch], MOMENT_SECONDS)
+            self._wait_while_it_advances(batch)
             self._start_soon()
+
+    def _wait_while_it_advances(self, batch: Future[None]) -> None:
+        """Small steps drop and retake the GIL so often that running beside them costs more than waiting."""
+        left = len(self._steps)
+        while wait([batch], MOMENT_SECONDS).not_done and len(self._steps) < left:
+            left = len(self._steps)
 
     def _take_steps(self) -> None:
         while self._steps:
