@@ -1,6 +1,7 @@
 """Replay and smooth a whole log from Python: a frame, a file or a list of samples."""
 
 import logging
+import reprlib
 from collections.abc import Callable, Iterable
 from io import StringIO
 from pathlib import Path
@@ -83,7 +84,7 @@ def _run(method: Method, model: Model, log: Any, keywords: dict[str, Any]) -> An
     if isinstance(log, str | Path):
         return _run_over(Source.of_file(Path(log), logger.warning), method, model, keywords)
     if not is_frame(log):
-        return method(model, log, **keywords)
+        return method(model, _checked_samples(log), **keywords)
     frame = Frame(log)
     estimates = _run_over(frame.source(logger.warning), method, model, keywords)
     text = StringIO()
@@ -91,6 +92,17 @@ def _run(method: Method, model: Model, log: Any, keywords: dict[str, Any]) -> An
     for estimate in estimates:
         table.write(estimate.to_dict())
     return frame.like(text.getvalue())
+
+
+def _checked_samples(log: Iterable[Any]) -> list[Any]:
+    samples = list(log)
+    for index, sample in enumerate(samples):
+        if not (isinstance(sample, tuple | list) and 2 <= len(sample) <= len(Sample._fields)):
+            raise TypeError(
+                f"Item {index} of the log is {reprlib.repr(sample)}, which is no sample. Give a DataFrame, "
+                'a path, or pairs of a time and values, such as [(0, {"T1": 21.5})].'
+            )
+    return samples
 
 
 def _run_over(source: Source, method: Method, model: Model, keywords: dict[str, Any]) -> list[Estimate]:

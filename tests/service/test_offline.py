@@ -10,6 +10,7 @@ import pytest
 from estimator import Estimator, SampleError, SettingsError
 from plant_models import load_model
 from service.errors import Refusal
+from service.files.experiments import read_experiments
 from service.offline import replay, smooth
 
 MODEL = load_model(
@@ -79,6 +80,18 @@ def test_a_file_with_options(tmp_path):
 def test_a_bad_frame(frame, message):
     with pytest.raises(Refusal, match=message):
         replay(MODEL, frame)
+
+
+def test_frames_are_experiments_too():
+    columns = {"time": [0, 1, 2, 3], **COLUMNS}
+    experiments = read_experiments(MODEL, pd.DataFrame(columns), pl.DataFrame(columns))
+    assert experiments == {"frame": SAMPLES, "frame-2": SAMPLES}
+
+
+@pytest.mark.parametrize("log", [pd.Series(GAUGE), COLUMNS, [{"time": 0, "gauge": 1}]])
+def test_what_is_no_log(log):
+    with pytest.raises(TypeError, match=r"Item 0 .* Give a DataFrame"):
+        smooth(MODEL, log)
 
 
 def test_a_bad_sample_or_setting():
