@@ -1,4 +1,4 @@
-"""BLAS and LAPACK for kernels, on row-major matrices.
+"""Dense algebra for kernels, on row-major matrices: loops for small ones, and else tiles or LAPACK.
 
 Numba's own `linalg` raises on failure, lacks LDL' and is slow to compile. Routines are bound by name,
 because a kernel that holds an address cannot be cached.
@@ -15,9 +15,9 @@ from numba.extending import get_cython_function_address
 
 from kkt.kernels.arrays import Floats
 from kkt.kernels.compiled import kernel
+from kkt.kernels.products import add_product
 
 _PLAIN = ord("N")
-_TRANSPOSED = ord("T")
 _UPPER = ord("U")
 _RIGHT = ord("R")
 NO_VARIANCE = 1e-200  # keeps the factor of a known variable regular
@@ -30,12 +30,12 @@ def _bind(library: str, name: str, pointers: int) -> Any:
     return types.ExternalFunction(f"asmhe_{name}", types.void(*[types.intp] * pointers))
 
 
-_dgemm = _bind("blas", "dgemm", 13)
 _dtrsm = _bind("blas", "dtrsm", 11)
 _dgetrf = _bind("lapack", "dgetrf", 6)
 _dgetri = _bind("lapack", "dgetri", 7)
 _dgelqf = _bind("lapack", "dgelqf", 8)
 _dpotrf = _bind("lapack", "dpotrf", 5)
+_dpotri = _bind("lapack", "dpotri", 5)
 _dsytrf = _bind("lapack", "dsytrf", 8)
 
 
@@ -56,23 +56,13 @@ def _keep_alive(words: Any, reals: Floats) -> None:
 
 
 @kernel
-def _gemm(factor: float, a: Floats, flip_a: int, b: Floats, flip_b: int, keep: float, out: Floats) -> None:
-    words = np.empty(8, np.int32)  # Fortran takes every argument by address
-    words[0] = flip_b
-    words[1] = flip_a
-    words[2] = out.shape[1]
-    words[3] = out.shape[0]
-    words[4] = a.shape[1] if flip_a == _PLAIN else a.shape[0]
-    words[5] = b.shape[1]
-    words[6] = a.shape[1]
-    reals = np.empty(2)
-    reals[0] = factor
-    reals[1] = keep
-    w = _address(words)
-    r = _address(reals)
-    _dgemm(w, w + 4, w + 8, w + 12, w + 16, r, _address(b), w + 20, _address(a), w + 24, r + 8,
-           _address(out), w + 8)  # fmt: skip
-    _keep_alive(words, reals)
+def _large_product(
+    factor: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, keep: float, out: Floats
+) -> None:
+    if keep == 0:
+        out.fill(0.0)
+    is_symmetric = flip_a != flip_b and _address(a) == _address(b) and a.shape == b.shape
+    add_product(factor, a, flip_a, b, flip_b, is_symmetric, out)
 
 
 @kernel
@@ -80,7 +70,7 @@ def multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> N
     """out = factor a b + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if rows > 1 and a.size * columns > _SMALL:
-        _gemm(factor, a, _PLAIN, b, _PLAIN, keep, out)
+        _large_product(factor, a, False, b, False, keep, out)
         return
     for i in range(rows):
         if keep == 0:
@@ -97,7 +87,7 @@ def multiply_by_transpose(factor: float, a: Floats, b: Floats, keep: float, out:
     """out = factor a b' + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if rows > 1 and a.size * columns > _SMALL:
-        _gemm(factor, a, _PLAIN, b, _TRANSPOSED, keep, out)
+        _large_product(factor, a, False, b, True, keep, out)
         return
     for i in range(rows):
         for j in range(columns):
@@ -112,7 +102,7 @@ def transpose_multiply(factor: float, a: Floats, b: Floats, keep: float, out: Fl
     """out = factor a' b + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
     if a.size * columns > _SMALL:
-        _gemm(factor, a, _TRANSPOSED, b, _PLAIN, keep, out)
+        _large_product(factor, a, True, b, False, keep, out)
         return
     for i in range(rows):
         for j in range(columns):
@@ -123,11 +113,36 @@ def transpose_multiply(factor: float, a: Floats, b: Floats, keep: float, out: Fl
 
 
 @kernel
+def add_symmetric_product(a: Floats, b: Floats, out: Floats) -> None:
+    """out += a' b, which the caller knows to be symmetric. Rounding leaves it exactly so."""
+    if a.size * len(out) > _SMALL:
+        add_product(1.0, a, True, b, False, True, out)
+        return
+    for i in range(len(out)):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(len(a)):
+                total += a[k, i] * b[k, j]
+            out[i, j] += total
+            if j < i:
+                out[j, i] += total
+
+
+@kernel
 def copy_into(source: Floats, target: Floats) -> None:
     """As `target[:] = source`, which is ten times slower to compile and to run."""
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
+
+
+@kernel
+def is_zero(matrix: Floats) -> bool:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            if matrix[i, j] != 0:
+                return False
+    return True
 
 
 @kernel
@@ -143,7 +158,7 @@ def invert(matrix: Floats) -> bool:
     size = len(matrix)
     if size**3 <= _SMALL:
         return _invert_small(matrix)
-    words = np.empty(3 + size, np.int32)
+    words = np.empty(3 + size, np.int32)  # Fortran takes every argument by address
     work = np.empty(32 * size)
     words[0] = size
     words[1] = len(work)
@@ -184,6 +199,45 @@ def _invert_small(matrix: Floats) -> bool:
         exchanges, best = divmod(exchanges, size)
         for j in range(size):
             matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
+    return True
+
+
+@kernel
+def invert_definite(matrix: Floats) -> bool:
+    """Invert a symmetric matrix in place, with no exchanges. False unless it is positive definite."""
+    size = len(matrix)
+    if size**3 <= _SMALL:
+        return _invert_small_definite(matrix)
+    if not cholesky(matrix):
+        return False
+    words = np.empty(3, np.int32)
+    words[0] = _UPPER
+    words[1] = size
+    w = _address(words)
+    _dpotri(w, w + 4, _address(matrix), w + 4, w + 8)
+    for i in range(size):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+    return words[2] == 0
+
+
+@kernel
+def _invert_small_definite(matrix: Floats) -> bool:
+    """Gauss-Jordan."""
+    size = len(matrix)
+    for k in range(size):
+        if not matrix[k, k] > 0:
+            return False
+        reciprocal = 1 / matrix[k, k]
+        matrix[k, k] = 1.0
+        for j in range(size):
+            matrix[k, j] *= reciprocal
+        for i in range(size):
+            if i != k:
+                share = matrix[i, k]
+                matrix[i, k] = 0.0
+                for j in range(size):
+                    matrix[i, j] -= share * matrix[k, j]
     return True
 
 

@@ -20,6 +20,7 @@ from kkt.derivatives import Pattern
 from kkt.kernels.arrays import Floats, Indices, PlaceTable
 from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import symmetrise
+from kkt.kernels.products import spread
 from kkt.linear.sparse_lu import Pivots
 
 _STRIP = 32
@@ -170,12 +171,6 @@ def _combine(
         strip = ir.VectorType(ir.DoubleType(), _STRIP)
         index = ir.IntType(64)
         rows = builder.bitcast(rows, strip.as_pointer())
-        lanes = ir.VectorType(ir.IntType(32), _STRIP)
-
-        def spread(number: Any) -> Any:
-            single = builder.insert_element(strip(ir.Undefined), number, index(0))
-            return builder.shuffle_vector(single, strip(ir.Undefined), lanes([0] * _STRIP))
-
         total = cgutils.alloca_once_value(builder, builder.load(builder.gep(rows, [first]), align=8))
         with cgutils.for_range(builder, stop, start=start) as loop:
             pair = builder.gep(pairs, [builder.add(loop.index, loop.index)])
@@ -184,10 +179,12 @@ def _combine(
             )
             row = builder.load(builder.gep(rows, [source]), align=8)
             term = builder.fmul(
-                spread(builder.load(builder.gep(coefficients, [coefficient]))), row, flags=["contract"]
+                spread(builder, builder.load(builder.gep(coefficients, [coefficient])), strip),
+                row,
+                flags=["contract"],
             )
             builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
-        result = builder.fmul(builder.load(total), spread(factor))
+        result = builder.fmul(builder.load(total), spread(builder, factor, strip))
         tiny = builder.and_(
             builder.fcmp_ordered("<", result, strip([_NEGLIGIBLE] * _STRIP)),
             builder.fcmp_ordered(">", result, strip([-_NEGLIGIBLE] * _STRIP)),
