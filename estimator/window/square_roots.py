@@ -75,17 +75,7 @@ def posterior_root(prior: Matrix, seen: Matrix, precisions: Vector, carefully: b
     """After readings whose `images` are `seen`. With B those over their sds, inv(chol(I + B B')) R."""
     nx, ny = seen.shape
     if carefully:
-        # Rotating the readings' columns away leaves what they do not explain.
-        joint = np.zeros((ny + nx, ny + nx))
-        for j in range(ny):
-            joint[j, j] = 1.0
-            for k in range(nx):
-                joint[ny + k, j] = seen[k, j] * precisions[j]
-        for k in range(nx):
-            for i in range(nx):
-                joint[ny + k, ny + i] = prior[k, i]
-        _triangularise(joint, ny)
-        return joint[ny:, ny:].copy()
+        return _posterior_by_rotations(prior, seen, precisions)
     weighted = np.empty((nx, ny))
     for k in range(nx):
         for j in range(ny):
@@ -97,6 +87,29 @@ def posterior_root(prior: Matrix, seen: Matrix, precisions: Vector, carefully: b
     root = prior.copy()
     divide_by_lower(lower_root(information), root)
     return root
+
+
+@kernel
+def _posterior_by_rotations(prior: Floats, seen: Floats, precisions: Floats) -> Floats:
+    """Rotating the readings' columns away leaves what they do not explain."""
+    nx, ny = seen.shape
+    readings = np.empty((ny, nx))
+    for j in range(ny):
+        for k in range(nx):
+            readings[j, k] = seen[k, j] * precisions[j]
+    if ny > nx:  # As many readings as there are states can say the same.
+        _triangularise(readings, nx)
+    count = min(ny, nx)
+    joint = np.zeros((count + nx, count + nx))
+    for j in range(count):
+        joint[j, j] = 1.0
+        for k in range(nx):
+            joint[count + k, j] = readings[j, k]
+    for k in range(nx):
+        for i in range(nx):
+            joint[count + k, count + i] = prior[k, i]
+    _triangularise(joint, count)
+    return joint[count:, count:].copy()
 
 
 @entry
