@@ -18,13 +18,15 @@ from scipy.sparse.linalg import splu
 from benchmarks.recording import record, solved_windows
 from estimator import Estimator
 from estimator.collocation.plant import Plant
+from estimator.collocation.trajectory import rows_on
 from estimator.collocation.transcription import Transcription
 from estimator.sensors.cost import ReadingCost
 from kkt import Solver
 from kkt.derivatives import Derivatives
-from kkt.kernels.tape import summed
+from kkt.kernels.tape import chained
 from kkt.linear.newton_system import NewtonSystem
-from kkt.linear.spans import A, C, J, allocate_reduction, reduce
+from kkt.linear.spans import A, C, J, allocate_reduction, complete_whole, reduce
+from kkt.reuse import Unchanged
 from kkt.solver import scale_of
 from plant_models import load_model
 
@@ -32,8 +34,8 @@ LATENCY, BANDWIDTH = 30e-6, 1.2e9  # assumed for the projection: 10 Gbit/s Ether
 RANKS = (2, 4, 8, 16, 32, 64)
 
 
-def milliseconds(work: Callable[[], object]) -> float:
-    return float(np.median(timeit.repeat(work, number=1, repeat=7))) * 1e3
+def milliseconds(work: Callable[[], object], before: Callable[[], object] = lambda: None) -> float:
+    return float(np.median(timeit.repeat(work, before, number=1, repeat=7))) * 1e3
 
 
 class Column:
@@ -49,12 +51,14 @@ class Column:
         self.pattern = derivatives.pattern
         self.scale = scale_of(self.stage.nominal, iterate)
         self.values = np.empty((len(iterate), derivatives.nonzeros))
-        summed(derivatives.matrix_tapes)(iterate, self.solved.problem.data, self.values)
+        chained(derivatives.matrix_tapes).evaluate(iterate, self.solved.problem.data, self.values)
         self.system = NewtonSystem(self.stage.layout, self.pattern)
+        self.system.begin(self.solved.problem)
 
     def factor(self) -> None:
-        self.system.condense(self.values, self.scale)
-        self.system.reduce(self.solved.problem, 0)
+        no_barrier = np.zeros((len(self.values), self.stage.layout.duals))
+        self.system.condense(self.values, self.scale, Unchanged(stages=0, shift=0))
+        self.system.reduce(0, self.solved.problem.entry_covariance, no_barrier)
 
     def span(self) -> np.ndarray:
         """One stage's A, J and C."""
@@ -124,32 +128,39 @@ def compare_solvers(column: Column) -> None:
         print(f"  {name:8} factor {times[0]:8.1f} ms  solve {times[1]:7.2f} ms  residual {error:.0e}")
 
 
+def join_milliseconds(span: np.ndarray, count: int) -> float:
+    reduction = allocate_reduction(count, span.shape[-1])
+    return milliseconds(
+        lambda: (reduce(reduction), complete_whole(reduction)), lambda: np.copyto(reduction.spans, span)
+    )
+
+
 def compare_boundaries(span: np.ndarray) -> float:
     """Join P ranks' spans by cyclic reduction, or factor their dense Schur complement. Return one join's
     time.
     """
-    size, pair = span.shape[-1], allocate_reduction(2, span.shape[-1])
-    pair.spans[:2] = span
+    size = span.shape[-1]
     print("ranks  cyclic reduction: all joins, longest path  dense Schur complement (ms)")
     for ranks in RANKS:
-        tree = allocate_reduction(ranks, size)
-        tree.spans[:ranks] = span
         pivot = np.block([[span[J], np.eye(size)], [np.eye(size), -span[C]]])
         below = np.kron(np.eye(ranks - 1, k=-1), np.kron([[0, 0], [-1, 0]], span[A]))
         schur = np.asfortranarray(np.kron(np.eye(ranks - 1), pivot) + below + below.T)
-        whole = milliseconds(lambda tree=tree: reduce(tree))
+        whole = join_milliseconds(span, ranks)
         dense = (
             timeit.timeit(lambda m=schur: scipy.linalg.lapack.dsytrf(m, lwork=64 * len(m)), number=1) * 1e3
         )
         print(f"{ranks:5} {whole:26.2f} {whole / (ranks - 1) * math.log2(ranks):14.2f} {dense:23.1f}")
-    return milliseconds(lambda: reduce(pair))
+    return join_milliseconds(span, 2)
 
 
 def project(column: Column, join: float) -> None:
     """The ranks' work divides by stages; the joins, the messages and the caller's own work do not."""
     solved, solver = column.solved, Solver(column.stage, 60)
-    problem, start = solved.problem, solved.window.guess.resampled(solved.mesh.starts)
-    shared = milliseconds(lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)))
+    problem, start = solved.problem, rows_on(solved.mesh, solved.window.guess)
+    shared = milliseconds(
+        lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)),
+        lambda: solver.solve(problem, start, "linearise"),  # as the last cycle leaves the older stages
+    )
     own = column.cycle_milliseconds() - shared
     unread = range(*solved.window.settled_stages(solved.mesh))
     stages, size = len(start), len(problem.entry_mean)

@@ -1,5 +1,6 @@
-"""The column on two ranks beside the serial back end:  python -m benchmarks.pool"""
+"""The column on two ranks beside the serial back end:  python -m benchmarks.pool [HORIZON ...]"""
 
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -9,6 +10,7 @@ import psutil
 
 from benchmarks.recording import record
 from estimator import Estimator
+from estimator.workers import Pool
 from plant_models import load_model
 
 HORIZONS = (10, 25, 50, 100)
@@ -40,13 +42,16 @@ def compare(horizon: int) -> str:
         before = sum(sum(process.cpu_times()[:2]) for process in job)
         time.sleep(5)
         idle = (sum(sum(process.cpu_times()[:2]) for process in job) - before) / 5
+    with Pool(2) as shared:
+        shared.wait()
+        chosen = Estimator(model, horizon=horizon, workers=shared).backend
     one, two = np.median(seconds, axis=1) * 1e3
     memory = f"{alone / 2**20:9.0f} {rank / 2**20:7.0f}"
-    return f"{horizon:7} {one:9.1f} {two:9.1f} {one / two:7.2f} {memory} {idle:8.1%}"
+    return f"{horizon:7} {one:9.1f} {two:9.1f} {one / two:7.2f} {memory} {idle:8.1%}  {chosen}"
 
 
 if __name__ == "__main__":
-    print("horizon serial ms   pool ms   ratio serial MB rank MB idle CPU")
-    for horizon in HORIZONS:
+    print("horizon serial ms   pool ms   ratio serial MB rank MB idle CPU  a service chooses")
+    for horizon in map(int, sys.argv[1:] or HORIZONS):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             print(fresh.submit(compare, horizon).result(), flush=True)

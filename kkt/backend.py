@@ -37,6 +37,7 @@ from kkt.measures import (
 )
 from kkt.peers import Peers
 from kkt.problem import Layout, Problem
+from kkt.reuse import find_unchanged, forget, key_length, move_unchanged
 
 
 class Backend(MutableStruct):
@@ -69,6 +70,8 @@ class Backend(MutableStruct):
     values: Matrix  # of the pattern
     weights: Matrix  # of the equations
     barrier_hessian: Matrix
+    diagonal: Matrix  # what the barrier and the regularisation add to the Hessian
+    keys: Matrix  # by which unchanged stages are known
 
     def __init__(self, layout: Layout, derivatives: Derivatives, peers: Peers | None = None) -> None:
         self.layout = layout
@@ -85,10 +88,10 @@ class Backend(MutableStruct):
     def load(
         self, problem: Problem, start: Floats, scale: Floats, barrier: float, margin: float, seconds: float
     ) -> None:
+        self.problem = problem
         if len(start) != len(self.step):
             self._allocate(len(start))
         self.system.begin(problem)
-        self.problem = problem
         self.scale = scale
         self.deadline = now() + seconds
         self.iterations = 0
@@ -129,19 +132,25 @@ class Backend(MutableStruct):
         if self.has_failed():
             return
         point = self.iterate if exact else self._without_multipliers()
-        self.matrix_tape.evaluate(point, self.problem.data, self.values)
+        self.diagonal.fill(0.0)
         if bounds:
-            add_barrier_hessian(self.layout, self.pattern, point, self.barrier_hessian, self.values)
+            add_barrier_hessian(self.layout, point, self.barrier_hessian, self.diagonal)
         if regularisation:
             self._regularise(regularisation)
-        self._agree_on(self.system.condense(self.values, self.scale))
+        unchanged = find_unchanged(self.layout, self.problem, point, self.diagonal, self.keys)
+        move_unchanged(unchanged, self.values, self.values)
+        self._find_values(point, unchanged.stages)
+        fault = self.system.condense(self.values, self.scale, unchanged)
+        if fault.cause:
+            forget(self.keys)
+        self._agree_on(fault)
 
     @kernel
     def reduce(self) -> float:
         """Finish the factor. Return the excess of negative eigenvalues, or NaN if the matrix is singular."""
         if self.has_failed():
             return math.nan
-        excess = self.system.reduce(self.first, self.entry_covariance)
+        excess = self.system.reduce(self.first, self.entry_covariance, self.diagonal)
         if math.isnan(excess):
             at = first_undefined(self.values, 0, len(self.pattern.equations))
             equation = -1 if at < 0 else equation_of(self.pattern, at)
@@ -255,6 +264,19 @@ class Backend(MutableStruct):
         self.values = np.empty((stages, len(self.pattern.equations) + len(self.pattern.hessian_rows)))
         self.weights = np.empty((stages, layout.link_duals - layout.duals))
         self.barrier_hessian = np.empty((stages, layout.end - layout.slacks))
+        self.diagonal = np.empty((stages, layout.duals))
+        self.keys = np.empty((stages + 1, key_length(layout, self.problem)))
+        forget(self.keys)
+
+    @kernel
+    def _find_values(self, point: Floats, first: int) -> None:
+        """The diagonal of the linking and free variables is left to `reduce`, so that it changes no stage."""
+        layout = self.layout
+        self.matrix_tape.evaluate(point[first:], self.problem.data[first:], self.values[first:])
+        for k in range(first, len(point)):
+            for i in range(layout.interior, layout.duals):
+                if self.diagonal[k, i]:
+                    self.values[k, self.pattern.diagonal[i]] += 0.5 * self.diagonal[k, i]
 
     @kernel
     def _without_multipliers(self) -> Floats:
@@ -269,7 +291,7 @@ class Backend(MutableStruct):
         self.regularisation = regularisation
         for k in range(len(self.values)):
             for i in range(self.layout.interior):
-                self.values[k, self.pattern.diagonal[i]] += 0.5 * regularisation / self.scale[i] ** 2
+                self.diagonal[k, i] += regularisation / self.scale[i] ** 2
 
     @kernel
     def _evaluate(self, point: Floats, barrier: float, residuals: Floats) -> Merit:

@@ -5,7 +5,6 @@ The slack is carried beside its variable, since at an active bound it can be bel
 
 import numpy as np
 
-from kkt.derivatives import Pattern
 from kkt.kernels.arrays import Flags, Floats
 from kkt.kernels.compiled import kernel
 from kkt.problem import Layout
@@ -52,14 +51,12 @@ def _slack(layout: Layout, bound: int, value: float, scale: float) -> float:
 
 
 @kernel
-def add_barrier_hessian(
-    layout: Layout, pattern: Pattern, iterate: Floats, barrier_hessian: Floats, values: Floats
-) -> None:
-    """Add z / s to the Hessian, and keep it for the steps that use this factor."""
+def add_barrier_hessian(layout: Layout, iterate: Floats, barrier_hessian: Floats, diagonal: Floats) -> None:
+    """Add z / s to the Hessian's diagonal, and keep it for the steps that use this factor."""
     for k in range(len(iterate)):
         for b, i in enumerate(layout.bound_variables):
             barrier_hessian[k, b] = iterate[k, layout.bound_duals + b] / iterate[k, layout.slacks + b]
-            values[k, pattern.diagonal[i]] += 0.5 * barrier_hessian[k, b]
+            diagonal[k, i] += barrier_hessian[k, b]
 
 
 @kernel
@@ -99,6 +96,22 @@ def complete_step(
                 dual = min(dual, -reach * z / dz)
             complementarity = max(complementarity, (s + ds) * (z + dz))
     return primal, dual, complementarity
+
+
+@kernel
+def overstated_gain(layout: Layout, mu: float, iterate: Floats, step: Floats) -> float:
+    """How much more the barrier's tangent falls than it does itself, where the step multiplies a slack.
+
+    A slack can grow by a factor of 1e8 after a change of the active set. No share of such a step would give
+    the descent that its slope promises.
+    """
+    total = 0.0
+    for k in range(len(iterate)):
+        for at in range(layout.slacks, layout.end):
+            if step[k, at] > iterate[k, at]:
+                growth = step[k, at] / iterate[k, at]
+                total += mu * (growth - np.log1p(growth))
+    return total
 
 
 @kernel

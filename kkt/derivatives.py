@@ -21,7 +21,7 @@ class Pattern(NamedTuple):
     variables: Places
     hessian_rows: Places
     hessian_columns: Places
-    diagonal: Places  # where the values hold U[i, i], for linking, free and bounded variables
+    diagonal: Places  # where the values hold U[i, i], for bounded variables
 
 
 @kernel
@@ -43,7 +43,7 @@ class Derivatives(NamedTuple):
         layout = stage.layout
         size = stage.layout.duals
         terms = [_Symbols(term, layout) for term in stage.terms]
-        on_diagonal = np.union1d(np.arange(layout.interior), layout.bound_variables) * (size + 1)
+        on_diagonal = layout.bound_variables.astype(int) * (size + 1)
         jacobian = np.unique(np.concatenate([term.jacobian_keys.ravel() for term in terms]))
         hessian = np.unique(np.concatenate([on_diagonal, *(term.hessian_keys.ravel() for term in terms)]))
         diagonal = len(jacobian) + np.searchsorted(hessian, np.arange(size) * (size + 1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt.barrier import add_barrier, complete_step
+from kkt.barrier import add_barrier, complete_step, overstated_gain
 from kkt.derivatives import Pattern
 from kkt.kernels.arrays import Flags, Floats
 from kkt.kernels.compiled import kernel
@@ -85,6 +85,7 @@ def measure_direction(
     """Complete the step for the bounds, and measure it."""
     primal, dual, complementarity = complete_step(layout, bounded, barrier, barrier_hessian, iterate, step)
     slope, decrement, size = _measure_step(layout, scale, iterate, residuals, step)
+    slope += overstated_gain(layout, barrier, iterate, step)
     error = _backward_error(layout, pattern, values, scale, iterate, residuals) if size < _TINY_STEP else 0.0
     return Direction(slope, decrement, size, error, complementarity, primal, dual, overtime)
 

@@ -18,7 +18,7 @@ class Peers(MutableStruct):
     excess: float  # of negative eigenvalues
     join_spans: Callback
 
-    vectors: Blocks  # swept up, and to be swept down
+    vectors: Blocks  # the whole span's G and B go in, and its ENTRY and EXIT_MULTIPLIER come back
     sweep_spans: Callback
 
     point: Matrix

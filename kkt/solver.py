@@ -7,6 +7,7 @@ import numpy as np
 
 from kkt.backend import Backend
 from kkt.derivatives import Derivatives
+from kkt.heap import release_freed_memory
 from kkt.interior_point.convergence import FINAL_BARRIER
 from kkt.interior_point.inertia import correct_inertia
 from kkt.interior_point.iteration import Minimum, minimise
@@ -56,7 +57,10 @@ class Solver:
         self._stage = stage
         self.nominal = stage.nominal  # which a caller that learns the variables' sizes may replace
         self.seconds = seconds
-        self._derivatives = derivatives or Derivatives.of(stage)
+        if derivatives is None:
+            derivatives = Derivatives.of(stage)
+            release_freed_memory()
+        self._derivatives = derivatives
         self._backend = Backend(stage.layout, self._derivatives)
         self._system = self._backend.system
 

@@ -12,12 +12,14 @@ from kkt.derivatives import Pattern, equation_of
 from kkt.faults import INTERRUPTED, NO_FAULT, SINGULAR_EQUATIONS, UNDEFINED_DERIVATIVE, Fault
 from kkt.kernels.arrays import Floats, Indices, Integers, Matrices, Matrix, Vector
 from kkt.kernels.compiled import kernel
+from kkt.kernels.dense import copy_into
 from kkt.kernels.fields import Callback
 from kkt.kernels.structs import MutableStruct
 from kkt.linear.projection import Recipe, project, write_recipe
 from kkt.linear.sparse_lu import Pivots, choose_pivots, factor, solve, solve_transposed
 from kkt.measures import first_undefined
 from kkt.problem import Layout
+from kkt.reuse import Unchanged
 
 _KEPT_ORDERS = 4
 
@@ -41,6 +43,33 @@ class Order(MutableStruct):
         self.pivots = pivots
         self.recipe = recipe
         self.older = older
+
+    @kernel
+    def keep(self, unchanged: Unchanged) -> None:
+        """Drop all other stages."""
+        stages = self.stages
+        factors = self.factors
+        kept = 0
+        for member in range(len(stages)):
+            if 0 <= stages[member] - unchanged.shift < unchanged.stages:
+                stages[kept] = stages[member] - unchanged.shift
+                for at in range(factors.shape[1]):
+                    factors[kept, at] = factors[member, at]
+                kept += 1
+        self.stages = stages[:kept]
+
+    @kernel
+    def make_room(self, count: int) -> Indices:
+        """For so many more stages. Return `stages` with that room."""
+        kept = len(self.stages)
+        if len(self.factors) != kept + count:
+            factors = np.empty((kept + count, len(self.pivots.columns)))
+            copy_into(self.factors[:kept], factors)
+            self.factors = factors
+        stages = np.empty(kept + count, np.intp)
+        for member in range(kept):
+            stages[member] = self.stages[member]
+        return stages
 
 
 class Condensation(MutableStruct):
@@ -69,20 +98,22 @@ class Condensation(MutableStruct):
         self.add_order = self._add_order
 
     @kernel
-    def factor(self, values: Floats, scale: Floats, condensed: Condensed) -> Fault:
+    def factor(self, values: Floats, scale: Floats, unchanged: Unchanged, condensed: Condensed) -> Fault:
+        """The unchanged stages keep their factors, and `condensed` has their results already."""
         self.values = values
         self.scale = scale
         self.fault = Fault(NO_FAULT, -1)
-        pending = np.empty(len(values), np.intp)
+        pending = np.empty(len(values) - unchanged.stages, np.intp)
         for k in range(len(pending)):
-            pending[k] = k
+            pending[k] = unchanged.stages + k
 
         order = self.newest
         tried = 0
         while order is not None:
+            order.keep(unchanged)
             pending = self._factor_with(order, pending, condensed)
             tried += 1
-            if tried == _KEPT_ORDERS:
+            if tried >= _KEPT_ORDERS and not unchanged.stages:
                 order.older = None
             order = order.older
 
@@ -175,20 +206,21 @@ class Condensation(MutableStruct):
     def _factor_with(self, order: Order, stages: Indices, condensed: Condensed) -> Indices:
         """Return the stages for which these pivots are not sound."""
         pivots = order.pivots
-        if len(order.factors) != len(stages):
-            order.factors = np.empty((len(stages), len(pivots.columns)))
-        factors = order.factors
+        kept = len(order.stages)
+        members = order.make_room(len(stages))
+        factors = order.factors[kept:]
         sound = 0
         for i in range(len(stages)):
             if factor(pivots, self.values[stages[i]], self.scale, self.step, factors[sound]):
                 stages[sound], stages[i] = stages[i], stages[sound]
+                members[kept + sound] = stages[sound]
                 sound += 1
-        order.stages = stages[:sound]
+        order.stages = members[: kept + sound]
         if sound:
             hessians, sensitivities, last = condensed
             project(
                 order.recipe,
-                order.stages,
+                stages[:sound],
                 self.values,
                 factors,
                 self.layout.reported,

@@ -36,7 +36,9 @@ class FreeVariables(Struct):
     gradients: Matrix  # g_f, of the last right-hand side
 
     @kernel
-    def eliminate(self, condensed: Condensed, link_variances: Floats, first: int, spans: Floats) -> float:
+    def eliminate(
+        self, condensed: Condensed, diagonal: Floats, link_variances: Floats, first: int, spans: Floats
+    ) -> float:
         """Complete the spans of the stages from `first` on, of which stage k's is k + 1.
 
         Return how many negative eigenvalues the Q_ff have, or NaN if one is singular.
@@ -52,6 +54,8 @@ class FreeVariables(Struct):
         for k in range(count - 1, first - 1, -1):
             span = spans[k + 1]
             copy_into(condensed.hessians[k], whole)
+            for i in range(len(whole)):
+                whole[i, i] += diagonal[k, i]
             self.carried[k].fill(0.0)
             if k + 1 < count and _is_exact(link_variances[k]):
                 copy_into(spans[k + 2, J], self.carried[k])

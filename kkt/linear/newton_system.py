@@ -4,7 +4,7 @@ import numpy as np
 
 from kkt.derivatives import Pattern
 from kkt.faults import Fault
-from kkt.kernels.arrays import Blocks, Floats, Integers, Matrix
+from kkt.kernels.arrays import Blocks, Floats, Integers, Matrices, Matrix
 from kkt.kernels.compiled import kernel
 from kkt.kernels.dense import copy_into
 from kkt.kernels.entries import long_entry
@@ -22,13 +22,15 @@ from kkt.linear.spans import (
     Reduction,
     allocate_reduction,
     allocate_vectors,
+    complete_vectors,
+    complete_whole,
     reduce,
-    sweep_down,
-    sweep_up,
+    sweep,
 )
 from kkt.links import add_link_covariance, is_restarted
 from kkt.peers import Peers
 from kkt.problem import Layout, Problem
+from kkt.reuse import Unchanged, move_unchanged
 
 
 class NewtonSystem(MutableStruct):
@@ -39,6 +41,7 @@ class NewtonSystem(MutableStruct):
     peers: Peers | None
     problem: Problem
     condensed: Condensed
+    last_condensed: Matrices  # sensitivities, which may be an earlier solve's
     free: FreeVariables | None
     reduction: Reduction
     vectors: Blocks
@@ -68,9 +71,15 @@ class NewtonSystem(MutableStruct):
         )
 
     @kernel
-    def condense(self, values: Floats, scale: Floats) -> Fault:
-        fault = self.condensation.factor(values, scale, self.condensed)
+    def condense(self, values: Floats, scale: Floats, unchanged: Unchanged) -> Fault:
         sensitivities = self.condensed.sensitivities
+        if unchanged.stages:
+            hessians = self.condensed.hessians.reshape(len(values), -1)
+            move_unchanged(unchanged, hessians, hessians)
+            earlier = self.last_condensed.reshape(len(values), -1)
+            move_unchanged(unchanged, earlier, sensitivities.reshape(len(values), -1))
+        self.last_condensed = sensitivities
+        fault = self.condensation.factor(values, scale, unchanged, self.condensed)
         for k in range(len(self.problem.link_restarts)):
             for i in range(self.layout.free):
                 if is_restarted(self.problem, k, i):
@@ -78,25 +87,27 @@ class NewtonSystem(MutableStruct):
         return fault
 
     @kernel
-    def reduce(self, first: int, entry_covariance: Floats) -> float:
+    def reduce(self, first: int, entry_covariance: Floats, diagonal: Floats) -> float:
         """Factor the condensed stages from `first` on, which that covariance enters.
 
+        Each row of `diagonal` starts with what to add to that stage's condensed Hessian.
         Return how many more negative eigenvalues than equations the matrix has, or NaN if it is singular.
         A negative `first` lies on an earlier rank, whose exit enters here with the link's covariance.
         """
         spans = self.reduction.spans
         own_first = min(max(first, 0), len(self.gradients))
-        self._fill_spans(own_first, entry_covariance)
+        self._fill_spans(own_first, entry_covariance, diagonal)
         for i in range(self.layout.free if first < 0 else 0):
             spans[0, A, i, i] = 1.0
         excess = 0.0
         free = self.free
         if free is not None:
-            excess += free.eliminate(self.condensed, self.problem.link_variances, own_first, spans)
+            excess += free.eliminate(self.condensed, diagonal, self.problem.link_variances, own_first, spans)
         excess += reduce(self.reduction)
         peers = self.peers
         if peers is None:
             return excess
+        complete_whole(self.reduction)
         peers.excess = excess
         peers.join_spans()
         return peers.excess
@@ -121,6 +132,8 @@ class NewtonSystem(MutableStruct):
 
     @kernel
     def exit_covariance(self) -> Floats:
+        if self.peers is None:  # A rank has done this already, to join its span to the others.
+            complete_whole(self.reduction)
         return self.reduction.spans[-1, C].copy()
 
     @long_entry
@@ -136,6 +149,8 @@ class NewtonSystem(MutableStruct):
             for at in range(linking if 0 <= stage < len(self.gradients) else 0):
                 vectors[stage + 1, G, j, at] = -gradients[j, at]
         self._sweep(vectors)
+        if self.peers is None:
+            complete_vectors(self.reduction, vectors)
         copy_into(vectors[-1, B], found)
         for j, stage in enumerate(stages):
             for i in range(len(stages) if 0 <= stage < len(self.gradients) else 0):
@@ -147,12 +162,15 @@ class NewtonSystem(MutableStruct):
 
     @kernel
     def _sweep(self, vectors: Floats) -> None:
-        sweep_up(self.reduction, vectors)
+        """A rank's first sweep gives its whole span's vectors, from which the ranks find their ends."""
         peers = self.peers
         if peers is not None:
+            vectors[-1].fill(0.0)
+            sweep(self.reduction, vectors)
+            complete_vectors(self.reduction, vectors)
             peers.vectors = vectors
             peers.sweep_spans()
-        sweep_down(self.reduction, vectors)
+        sweep(self.reduction, vectors)
 
     @kernel
     def _allocate(self, stages: int) -> None:
@@ -174,7 +192,7 @@ class NewtonSystem(MutableStruct):
                     crossing[k, i] = 0.0
 
     @kernel
-    def _fill_spans(self, first: int, entry_covariance: Floats) -> None:
+    def _fill_spans(self, first: int, entry_covariance: Floats, diagonal: Floats) -> None:
         spans = self.reduction.spans
         hessians = self.condensed.hessians
         sensitivities = self.condensed.sensitivities
@@ -189,6 +207,7 @@ class NewtonSystem(MutableStruct):
                     spans[k + 1, A, i, j] = sensitivities[k, i, j]
                     spans[k + 1, J, i, j] = hessians[k, i, j]
                     spans[k + 1, C, i, j] = 0.0
+                spans[k + 1, J, i, i] += diagonal[k, i]
             if k + 1 < len(hessians):
                 add_link_covariance(self.problem, k, spans[k + 1, C])
 

@@ -18,9 +18,10 @@ from kkt.linear.spans import (
     Reduction,
     allocate_reduction,
     allocate_vectors,
+    complete_vectors,
+    complete_whole,
     reduce,
-    sweep_down,
-    sweep_up,
+    sweep,
 )
 from kkt.links import link_sources
 from kkt.measures import Direction, Merit
@@ -137,14 +138,17 @@ def _new_vectors(join: Reduction, count: int) -> Floats:
 
 @entry
 def _reduce(join: Reduction) -> float:
-    return reduce(join)
+    excess = reduce(join)
+    complete_whole(join)
+    return excess
 
 
 @entry
 def _sweep_up(join: Reduction, vectors: Blocks) -> None:
-    sweep_up(join, vectors)
+    sweep(join, vectors)
+    complete_vectors(join, vectors)
 
 
 @entry
 def _sweep_down(join: Reduction, vectors: Blocks) -> None:
-    sweep_down(join, vectors)
+    sweep(join, vectors)
