@@ -74,7 +74,7 @@ def _loss_in(maths: ModuleType) -> Callable[..., Loss]:
         hampel_weight = a / maths.fmax(size, a) * maths.fmin(left, 1.0)
         fair_weight = a / (a + size)
         return Loss(
-            fair * a * (size - a * maths.log1p(size / a)) + (1 - fair) * hampel_cost,
+            fair * a * (size - a * maths.log1p(fair * size / a)) + (1 - fair) * hampel_cost,
             fair * fair_weight + (1 - fair) * hampel_weight,
             # Hampel's negative curvature is dropped: it would make covariances indefinite.
             fair * fair_weight * fair_weight + (1 - fair) * inner,

@@ -45,10 +45,10 @@ def refine_algebraics(model: Linearisation, outputs: Floats, values: Floats) -> 
     nx = len(values) - count
     refined = values.copy()
     for i in range(count):
-        if i >= nz:
-            refined[nx + i] = outputs[_CORRECTED, i]
+        step = 0.0
         for j in range(nz):
-            refined[nx + i] += model.newton_gain[i, j] * outputs[_CORRECTED, j]
+            step += model.newton_gain[i, j] * outputs[_CORRECTED, j]
+        refined[nx + i] = step + (values[nx + i] if i < nz else outputs[_CORRECTED, i])
     return refined
 
 

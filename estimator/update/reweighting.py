@@ -40,6 +40,16 @@ class Reweighted(NamedTuple):
     weights: Floats
 
 
+class _Lessened(NamedTuple):
+    """The readings whose slope is under 1. They leave the Hessian I - U'U, whose inverse is
+
+    I + U' inv(L L') U,        L L' = I - U U'.
+    """
+
+    rows: Floats  # U, of sqrt(1 - slope) V
+    lower: Floats  # L
+
+
 @kernel
 def reweight(
     readings: Floats, innovations: Floats, surprises: Floats, used: Flags, losses: Records
@@ -112,7 +122,7 @@ def _loss_of(losses: Records, j: int, residual: float) -> Loss:
 def _solve_linearised(
     readings: Floats, innovations: Floats, slopes: Floats, intercepts: Floats, move: Floats
 ) -> None:
-    """Find the move at which each influence is on its line:  t = (I + X'X) V' (intercept + slope * e)."""
+    """Find the move at which each influence is on its line:  (I - U'U) t = V' (intercept + slope * e)."""
     count, nx = readings.shape
     for i in range(nx):
         move[i] = 0.0
@@ -120,14 +130,21 @@ def _solve_linearised(
         influence = intercepts[j] + slopes[j] * innovations[j]
         for i in range(nx):
             move[i] += influence * readings[j, i]
-    regained = _regained_root(readings, slopes)
-    shares = np.zeros(len(regained))
-    for r in range(len(regained)):
+    rows, lower = _factor_lessened(readings, slopes)
+    shares = np.empty(len(rows))
+    for r in range(len(rows)):
+        rest = 0.0
         for i in range(nx):
-            shares[r] += regained[r, i] * move[i]
-    for r in range(len(regained)):
+            rest += rows[r, i] * move[i]
+        for k in range(r):
+            rest -= lower[r, k] * shares[k]
+        shares[r] = rest / lower[r, r]
+    for r in range(len(rows) - 1, -1, -1):
+        share = shares[r] / lower[r, r]
+        for k in range(r):
+            shares[k] -= lower[r, k] * share
         for i in range(nx):
-            move[i] += shares[r] * regained[r, i]
+            move[i] += share * rows[r, i]
 
 
 @kernel
@@ -136,9 +153,10 @@ def weighted_sds(gains: ErrorBarGains, weights: Floats, sds: Floats) -> None:
 
     By Gauss-Newton a reading's slope is its weight.
     """
-    regained = _regained_root(gains.readings, weights)
-    added = np.empty((len(regained), len(sds)))
-    multiply(1.0, regained, gains.root, 0.0, added)
+    rows, lower = _factor_lessened(gains.readings, weights)
+    divide_by_lower(lower, rows)
+    added = np.empty((len(rows), len(sds)))
+    multiply(1.0, rows, gains.root, 0.0, added)
     for i in range(len(sds)):
         sds[i] = gains.variances[i]
     for r in range(len(added)):
@@ -148,20 +166,14 @@ def weighted_sds(gains: ErrorBarGains, weights: Floats, sds: Floats) -> None:
 
 
 @kernel
-def _regained_root(readings: Floats, slopes: Floats) -> Floats:
-    """X, a root of the covariance that t regains where slopes are under 1.
-
-    Let U have the row sqrt(1 - slope) V for each such reading. The Hessian is I - U'U, and its inverse is
-
-        I + X'X,        X = inv(L) U,        L L' = I - U U'.
-    """
+def _factor_lessened(readings: Floats, slopes: Floats) -> _Lessened:
     nx = readings.shape[1]
     count = 0
     for slope in slopes:
         count += slope < _IN_FULL
     rows = np.empty((count, nx))
     if not count:
-        return rows
+        return _Lessened(rows, rows)
     row = 0
     for j in range(len(slopes)):
         if slopes[j] < _IN_FULL:
@@ -178,5 +190,4 @@ def _regained_root(readings: Floats, slopes: Floats) -> Floats:
         lower[r, r] += 1.0
     if not cholesky(lower):
         lower.fill(np.nan)
-    divide_by_lower(lower, rows)
-    return rows
+    return _Lessened(rows, lower)
