@@ -78,7 +78,8 @@ def try_service(inside: list[str], health_check: str, log: Path) -> None:
         ) as http,
     ):
         column = "/v1/estimators/column"
-        expect("it answers to its name", http.put(column, json={"model": "column"}).status_code == 201)
+        long_window = {"model": "column", "settings": {"horizon": 50}}  # A short one stays in process.
+        expect("it answers to its name", http.put(column, json=long_window).status_code == 201)
         deadline = time.monotonic() + PATIENCE
         while http.get(column).json()["backend"] != "pool" and time.monotonic() < deadline:
             time.sleep(0.5)

@@ -24,6 +24,7 @@ from service.simulation import simulate_samples
 
 HOSTS = {"service": "10.0.0.1", "rank0": "10.0.0.2", "rank1": "10.0.0.3"}
 POOL = f"{HOSTS['rank0']}:8100"
+HORIZON = 50  # A short window stays in process.
 URL = "http://127.0.0.1:8000/v1/estimators/column"
 ASMHE = [sys.executable, "-c", "import service; service.main()"]
 MPIEXEC = os.path.join(sysconfig.get_path("scripts"), "mpiexec")
@@ -76,6 +77,7 @@ def start_hosts(cleanup: ExitStack) -> Iterator[dict[str, Any]]:
         log = cleanup.enter_context(running(command, environment))
         await_line(log, announcement)
     feed = f"simulate column --steps {MOST_SAMPLES} --interval 0.1 --create --post {URL}".split()
+    feed += ["--set", f"horizon={HORIZON}"]
     return map(json.loads, cleanup.enter_context(running([*on("service"), *ASMHE, *feed], environment)))
 
 
@@ -102,7 +104,7 @@ def run_phase(plant: Iterator[dict[str, Any]], backend: str) -> Estimates:
 def compare_with_serial(estimates: Estimates) -> None:
     model, worst = load_model("column"), 0.0
     samples = simulate_samples(Simulator(model, seed=0), Scenario(len(estimates)))
-    with Estimator(model) as serial:
+    with Estimator(model, horizon=HORIZON) as serial:
         for found, (sample, _) in zip(estimates, samples, strict=True):
             expected = serial.update(sample.time, sample.values)
             require(

@@ -16,7 +16,10 @@ from kkt.pool.pool import Pool
 from kkt.problem import Problem, Solution, SolveError, Stage
 from kkt.solver import BY_IPOPT, Solver, Strategy, scale_of
 
-_WORTH_SHARING = 1e7  # multiplications in one factor: about a millisecond, or a few round trips
+# A pool gains only if both are reached. The first pays for the round trips. The second pays for what grows
+# with a stage's size but is not shared: the ranks' joins, and the sensitivities that they send back.
+_LEAST_MULTIPLICATIONS = 2.5e8  # in one factor
+_LEAST_STAGES = 40
 
 
 class _PoolDown(Exception):
@@ -30,7 +33,8 @@ class PoolSolver(Solver):
         size = stage.layout.interior
         derivatives = self._derivatives
         self._suits = usual_stages is None or (
-            usual_stages * size * (derivatives.nonzeros + 10 * size * size) >= _WORTH_SHARING
+            usual_stages >= _LEAST_STAGES
+            and usual_stages * size * (derivatives.nonzeros + 10 * size * size) >= _LEAST_MULTIPLICATIONS
         )
         if derivatives.programs() is None:
             log.warning("The pool runs compiled models only, so this one is solved in process.")
@@ -123,8 +127,11 @@ class PoolSolver(Solver):
 
 def _joined(shares: list[Solution], unread: range) -> Solution:
     iterate = np.concatenate([share.iterate for share in shares])
-    sent = np.concatenate([share.sensitivities for share in shares])
-    sensitivities = np.empty((len(iterate), *sent.shape[1:]))
-    sensitivities[np.delete(np.arange(len(iterate)), unread)] = sent
+    sensitivities = np.empty((len(iterate), *shares[0].sensitivities.shape[1:]))
+    sent = np.delete(np.arange(len(iterate)), unread)
+    for share in shares:
+        count = len(share.sensitivities)
+        sensitivities[sent[:count]] = share.sensitivities
+        sent = sent[count:]
     errors = np.concatenate([share.exit_errors for share in shares])
     return shares[-1]._replace(iterate=iterate, sensitivities=sensitivities, exit_errors=errors)

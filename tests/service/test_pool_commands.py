@@ -92,7 +92,8 @@ def test_serve_shares_its_ranks_and_none_outlives_it(start):
     process, url = start("serve", "--port", "0", "--workers", "2", fresh=True)
     with httpx.Client(base_url=f"{url}/v1", timeout=240, trust_env=False) as http:
         for id, model in {"a": "column", "b": "column", "c": "cstr"}.items():
-            assert http.put(f"/estimators/{id}", json={"model": model}).status_code == 201
+            body = {"model": model, "settings": {"horizon": 50}}
+            assert http.put(f"/estimators/{id}", json=body).status_code == 201
         eventually(lambda: http.get("/estimators/a").json()["backend"] == "pool")
         for id in "abcabc":
             assert http.post(f"/estimators/{id}/samples", json={}).status_code == 200
@@ -159,7 +160,16 @@ def test_the_compose_services_work_together_as_local_processes(launch, tmp_path)
     pool, service = up("pool", "2 rank(s) is listening"), up("service", "least sq")
     assert get("/healthz").json() == {"status": "ok", "token_required": True, "demo": True}
     assert get("/v1/demo", token="wrong").status_code == 401
-    eventually(lambda: get(plain).json()["sequence"] >= 3 and get(robust).json()["backend"] == "pool")
+    created = httpx.put(
+        f"http://127.0.0.1:{http_port}/v1/estimators/long",
+        json={"model": "column", "settings": {"horizon": 50}},
+        headers={"Authorization": f"Bearer {TOKEN}"},
+        trust_env=False,
+        timeout=240,
+    )
+    assert created.status_code == 201
+    eventually(lambda: get(plain).json()["sequence"] >= 3)
+    eventually(lambda: get("/v1/estimators/long").json()["backend"] == "pool")
 
     service.terminate()
     service.wait(240)
