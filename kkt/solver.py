@@ -14,8 +14,9 @@ from kkt.interior_point.iteration import Minimum, minimise
 from kkt.ipopt import solve_with_ipopt
 from kkt.kernels.arrays import Floats, Indices, Matrix, Vector
 from kkt.kernels.dense import use_one_blas_thread
-from kkt.kernels.entries import compile_entries, entry, long_entry
+from kkt.kernels.entries import entry, long_entry
 from kkt.kernels.fields import raise_from_callback
+from kkt.kernels.start_up import load_kernels
 from kkt.parametric import ParametricStep
 from kkt.problem import Problem, Solution, Stage
 
@@ -52,7 +53,7 @@ class Solver:
 
     def __init__(self, stage: Stage, seconds: float, derivatives: Derivatives | None = None) -> None:
         """`seconds` limits each solve."""
-        compile_entries()
+        load_kernels()
         use_one_blas_thread()
         self._stage = stage
         self.nominal = stage.nominal  # which a caller that learns the variables' sizes may replace

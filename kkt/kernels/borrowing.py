@@ -5,6 +5,7 @@ atomic, would cost more than the arithmetic. So a kernel must not keep a mutable
 while another kernel replaces that field. One that sets such fields itself is safe.
 """
 
+import functools
 from typing import Any
 
 from numba import types
@@ -12,6 +13,8 @@ from numba.core import compiler, ir, lowering
 from numba.core.compiler_machinery import register_pass
 from numba.core.registry import cpu_target
 from numba.core.typed_passes import NativeLowering
+
+from kkt.kernels.boxing import EntryInterface
 
 _ITERATORS = enumerate, zip
 _VIEWS = "getiter", "iternext", "pair_first", "exhaust_iter", "build_tuple", "cast"
@@ -27,6 +30,13 @@ class BorrowingCompiler(compiler.CompilerBase):
         passes.passes = [(_Pass if each is NativeLowering else each, name) for each, name in passes.passes]
         passes.finalize()
         return [passes]
+
+
+class EntryCompiler(BorrowingCompiler):
+    def define_pipelines(self) -> list[Any]:
+        context = self.state.targetctx = self.state.targetctx.subtarget()
+        context.get_python_api = functools.partial(EntryInterface, context)
+        return super().define_pipelines()
 
 
 class _Lower(lowering.Lower):

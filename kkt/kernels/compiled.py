@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import inspect
-import logging
 import os
 import sys
 from collections.abc import Callable
@@ -13,27 +12,18 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core import event
 from numba.core.registry import CPUDispatcher
 
-from kkt.kernels.borrowing import BorrowingCompiler
+from kkt.kernels.borrowing import BorrowingCompiler, EntryCompiler
 from kkt.kernels.calls import OPTIONS, template_of
+from kkt.kernels.start_up import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-log = logging.getLogger("kkt")
+_OPTIONS = OPTIONS | {"nopython": True}
 
 # How any kernel is compiled.
-_TOOLS = (
-    "arrays.py",
-    "borrowing.py",
-    "calls.py",
-    "compiled.py",
-    "entries.py",
-    "fields.py",
-    "struct_type.py",
-    "structs.py",
-)
+_TOOLS = "arrays", "borrowing", "boxing", "calls", "compiled", "entries", "fields", "struct_type", "structs"
 
 
 class Kernel(CPUDispatcher):
@@ -47,18 +37,22 @@ def kernel(function: Function) -> Function:
 
     It may be a method of a struct. It must not raise, since Numba would never free what it holds.
     """
-    return cast(Function, cached_kernel(function))
+    return cast(Function, _cached(Kernel(function, targetoptions=_OPTIONS, pipeline_class=BorrowingCompiler)))
 
 
-def cached_kernel(function: Callable[..., Any], releases_lock: bool = False) -> Kernel:
-    """Its machine code is kept in the user's cache folder."""
-    options = OPTIONS | {"nopython": True, "nogil": releases_lock}
-    compiled = Kernel(function, targetoptions=options, pipeline_class=BorrowingCompiler)
+def entry_kernel(function: Callable[..., Any], releases_lock: bool = False) -> Kernel:
+    """Python may call what its `compile` returns, with no dispatcher between."""
+    options = _OPTIONS | {"nogil": releases_lock}
+    return _cached(Kernel(function, targetoptions=options, pipeline_class=EntryCompiler))
+
+
+def _cached(compiled: Kernel) -> Kernel:
+    """Keep its machine code in the user's cache folder."""
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("asmhe"))
     if _is_writable(folder):
         # Numba misses a change in an imported kernel, so the folder is named after all sources involved.
         usual_folder = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder / _fingerprint(function.__module__))
+        numba.config.CACHE_DIR = str(folder / _fingerprint(compiled.py_func.__module__))
         try:
             compiled.enable_caching()
         finally:
@@ -83,7 +77,7 @@ def _fingerprint(module_name: str) -> str:
 
 @functools.cache
 def _tools_fingerprint() -> bytes:
-    return hashlib.sha256(b"".join(Path(__file__).with_name(name).read_bytes() for name in _TOOLS)).digest()
+    return hashlib.sha256(b"".join(Path(__file__).with_stem(name).read_bytes() for name in _TOOLS)).digest()
 
 
 @functools.cache
@@ -94,20 +88,3 @@ def _is_writable(folder: Path) -> bool:
         return True
     log.warning("Cannot write to %s, so every start compiles. Set NUMBA_CACHE_DIR to another folder.", folder)
     return False
-
-
-class _Announcer(event.Listener):
-    """Says once why the first start is slow."""
-
-    announced = False
-
-    def on_start(self, compilation: event.Event) -> None:
-        if isinstance(compilation.data["dispatcher"], Kernel) and not self.announced:
-            self.announced = True
-            log.warning("Compiling the solver for this machine. This happens once and takes up to a minute.")
-
-    def on_end(self, compilation: event.Event) -> None:
-        """Required by the base class."""
-
-
-event.register("numba:compile", _Announcer())

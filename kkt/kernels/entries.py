@@ -3,17 +3,13 @@
 import functools
 import inspect
 import sys
-import time
 import typing
 from collections.abc import Callable
 from typing import Any, cast
 
-from kkt.kernels.compiled import Function, Kernel, cached_kernel, log
+from kkt.kernels.compiled import Function, Kernel, entry_kernel
 from kkt.kernels.fields import Kind, kind_of
-
-_BETWEEN_REPORTS = 5.0  # seconds
-
-_loaders: list[Callable[[], Kernel]] = []
+from kkt.kernels.start_up import at_start_up
 
 
 def entry(function: Function) -> Function:
@@ -21,54 +17,31 @@ def entry(function: Function) -> Function:
 
     An array that is not contiguous is copied first, so one that it fills must be contiguous.
     """
-    return cast(Function, _caller_of(function, cached_kernel(function)))
+    return cast(Function, _caller_of(function, entry_kernel(function)))
 
 
 def long_entry(function: Function) -> Function:
     """Other threads run meanwhile. That pays only for real work, as the lock may be slow to come back."""
-    return cast(Function, _caller_of(function, cached_kernel(function, releases_lock=True)))
-
-
-def compile_entries() -> None:
-    """Compile or load all that have been imported, so that no sample waits for one. Log the progress."""
-    total = len(_loaders)
-    reported = time.monotonic()
-    has_compiled = False
-    for done, load in enumerate(_loaders, 1):
-        if load().stats.cache_misses and time.monotonic() > reported + _BETWEEN_REPORTS:
-            log.warning("Compiled %d of %d parts.", done, total)
-            reported = time.monotonic()
-            has_compiled = True
-    if has_compiled:
-        log.warning("Compiled all %d parts.", total)
-    _loaders.clear()
+    return cast(Function, _caller_of(function, entry_kernel(function, releases_lock=True)))
 
 
 def _caller_of(function: Callable[..., Any], compiled: Kernel) -> Callable[..., Any]:
     """Numba's own would work out every argument's type at each call, which takes longer than most kernels."""
-    checks: list[tuple[int, Callable[[Any], Any]]] = []
-    machine_code: Any = None
 
-    def load() -> Kernel:
-        nonlocal checks, machine_code
-        kinds = _parameter_kinds(function)
-        checks = [(place, kind.checked) for place, kind in enumerate(kinds) if kind.needs_check]
-        machine_code = compiled.compile(tuple(kind.type for kind in kinds))
-        return compiled
+    def load() -> Any:
+        nonlocal machine_code
+        machine_code = compiled.compile(tuple(kind.type for kind in _parameter_kinds(function)))
+        return machine_code
+
+    def machine_code(*arguments: Any) -> Any:
+        return load()(*arguments)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if machine_code is None:
-            load()
-        if not checks:
-            return machine_code(*arguments)
-        checked = [*arguments]
-        for place, check in checks:
-            checked[place] = check(checked[place])
-        return machine_code(*checked)
+        return machine_code(*arguments)
 
     vars(call).update(py_func=function, _numba_type_=compiled._numba_type_)
-    _loaders.append(load)
+    at_start_up(function.__module__, load)
     return call
 
 

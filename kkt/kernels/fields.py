@@ -7,13 +7,15 @@ import threading
 import typing
 import weakref
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Annotated, Any, NamedTuple
 
 import numba
 import numpy as np
 from numba import types
 
-from kkt.kernels.compiled import kernel
+from kkt.kernels.boxing import key_of, publish_dtype
+from kkt.kernels.compiled import entry_kernel
 from kkt.kernels.struct_type import MEMORY, WORD, load_at, store_at
 
 # A method in Python that a kernel can call. The result is False if it raised: see `raise_from_callback`.
@@ -28,11 +30,6 @@ class Kind:
     size = WORD
     alignment = WORD
     owners: tuple[int, ...] = ()  # the offsets of its counted pointers
-    needs_check = False
-
-    def checked(self, value: Any) -> Any:
-        """As machine code expects it."""
-        return value
 
     def read(self, memory: Any, offset: int) -> Any:
         raise NotImplementedError
@@ -106,29 +103,21 @@ class _Scalar(Kind):
 
 class _Array(Kind):
     owners = (0,)
-    needs_check = True
 
     def __init__(self, dtype: Any, axes: int) -> None:
         self._like = np.empty((0,) * axes, dtype)
-        self._dtype = self._like.dtype
-        self._axes = axes
+        publish_dtype(self._like.dtype)
         self.type = numba.typeof(self._like)
         # Numba's two owners, two sizes, the data, the shape and the strides.
         self.size = WORD * (5 + 2 * axes)
-        self._load = _load.compile((types.intp, self.type))  # type: ignore[attr-defined]
-        self._store = _store.compile((types.intp, self.type))  # type: ignore[attr-defined]
+        self._load = _compiled_for(self.type, _load)
+        self._store = _compiled_for(self.type, _store)
 
     def read(self, memory: Any, offset: int) -> Any:
         return self._load(memory.data + offset, self._like)
 
     def write(self, memory: Any, offset: int, value: Any) -> None:
-        self._store(memory.data + offset, self.checked(value))
-
-    def checked(self, value: Any) -> Any:
-        array = np.ascontiguousarray(value, self._dtype)
-        if array.ndim != self._axes:
-            raise TypeError(f"An array has {array.ndim} axes, where a kernel needs {self._axes}.")
-        return array
+        self._store(memory.data + offset, value)
 
 
 class _Struct(Kind):
@@ -137,8 +126,8 @@ class _Struct(Kind):
     def __init__(self, python_class: Any) -> None:
         self._class = python_class
         self.type = python_class._numba_type_
-        self._load = _load.compile((types.intp, MEMORY))  # type: ignore[attr-defined]
-        self._store = _store.compile((types.intp, MEMORY))  # type: ignore[attr-defined]
+        self._load = _compiled_for(MEMORY, _load)
+        self._store = _compiled_for(MEMORY, _store)
 
     def read(self, memory: Any, offset: int) -> Any:
         instance = object.__new__(self._class)
@@ -157,7 +146,6 @@ class _Compound(Kind):
         self.alignment = max(field.kind.alignment for field in self._fields)
         self.size = end + -end % self.alignment
         self.owners = tuple(offset + at for kind, offset in self._fields for at in kind.owners)
-        self.needs_check = any(field.kind.needs_check for field in self._fields)
 
 
 class _Tuple(_Compound):
@@ -168,9 +156,6 @@ class _Tuple(_Compound):
 
     def read(self, memory: Any, offset: int) -> Any:
         return self._class._make([kind.read(memory, offset + at) for kind, at in self._fields])
-
-    def checked(self, value: Any) -> Any:
-        return tuple(kind.checked(part) for (kind, _), part in zip(self._fields, value, strict=True))
 
     def write(self, memory: Any, offset: int, value: Any) -> None:
         for (kind, at), part in zip(self._fields, value, strict=True):
@@ -183,9 +168,6 @@ class _Optional(_Compound):
     def __init__(self, kind: Kind) -> None:
         super().__init__([kind, kind_of(bool)])
         self.type = types.Optional(kind.type)
-
-    def checked(self, value: Any) -> Any:
-        return None if value is None else self._fields[0].kind.checked(value)
 
     def read(self, memory: Any, offset: int) -> Any:
         value, is_given = self._fields
@@ -221,11 +203,17 @@ def _call(method: Any) -> bool:
     return True
 
 
-@kernel
+@functools.cache
+def _compiled_for(kind: Any, function: Any) -> Any:
+    """Under a name of its own. Two processes that add types to one name in the cache can mix up their code."""
+    own = FunctionType(function.__code__, function.__globals__)
+    own.__qualname__ += "_" + key_of(kind)
+    return entry_kernel(own).compile((types.intp, kind))
+
+
 def _load(address: int, like: Any) -> Any:
     return load_at(address, like)
 
 
-@kernel
 def _store(address: int, value: Any) -> None:
     store_at(address, value)

@@ -3,10 +3,9 @@
 The header lists where the fields keep counted pointers of their own, so one destructor serves all structs.
 """
 
-import sys
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typing import fold_arguments, signature
@@ -26,6 +25,7 @@ from numba.extending import (
 )
 
 from kkt.kernels.borrowing import is_counted
+from kkt.kernels.boxing import interned, publish_name
 from kkt.kernels.calls import template_of
 
 MEMORY = types.MemInfoPointer(types.voidptr)
@@ -54,7 +54,7 @@ def declare(python_class: Any) -> None:
     """In a kernel, the class takes its fields as a dataclass does."""
     kind = python_class._numba_type_
     for name in ("_memory", *python_class._fields):
-        binding.add_symbol(f"asmhe_name_{name}", id(sys.intern(name)))
+        publish_name(name)
 
     class Construction(AbstractTemplate):
         key = python_class
@@ -157,7 +157,7 @@ def _replace(context: Any, builder: Any, kind: Any, pointer: Any, value: Any) ->
 @unbox(StructType)
 def _from_python(kind: StructType, instance: Any, c: Any) -> Any:
     result = cgutils.alloca_once_value(c.builder, cgutils.voidptr_t(None))
-    boxed = c.pyapi.object_getattr(instance, _interned(c.builder, "_memory"))
+    boxed = c.pyapi.object_getattr(instance, interned(c.builder, "_memory"))
     is_error = cgutils.is_null(c.builder, boxed)
     with c.builder.if_then(c.builder.not_(is_error), likely=True):
         c.builder.store(c.unbox(MEMORY, boxed).value, result)
@@ -184,14 +184,8 @@ def _to_python(kind: StructType, struct: Any, c: Any) -> Any:
 
 def _set_attribute(c: Any, instance: Any, name: str, kind: Any, value: Any) -> None:
     boxed = c.box(kind, value)
-    c.pyapi.object_setattr(instance, _interned(c.builder, name), boxed)
+    c.pyapi.object_setattr(instance, interned(c.builder, name), boxed)
     c.pyapi.decref(boxed)
-
-
-def _interned(builder: Any, name: str) -> Any:
-    """The interpreter's own string, by which it finds an attribute fastest."""
-    symbol = f"asmhe_name_{name}"
-    return builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, cgutils.int8_t, symbol)
 
 
 @intrinsic

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 from kkt.kernels.compiled import kernel
 from kkt.kernels.entries import entry
 from kkt.kernels.fields import Field, kinds_in, lay_out
+from kkt.kernels.start_up import at_start_up
 from kkt.kernels.struct_type import WORD, StructType, declare, zeroed_memory
 
 Value = TypeVar("Value")
@@ -91,6 +92,7 @@ class Struct:
         for name in names:
             setattr(cls, name, _Live(name) if cls._is_mutable else _Unpacked(name))
         declare(cls)
+        at_start_up(cls.__module__, cls._shape)
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

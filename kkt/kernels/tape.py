@@ -24,13 +24,15 @@ from casadi import (
 )
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from kkt.kernels.arrays import Floats, Indices, Matrix, PlaceTable, Vector
-from kkt.kernels.compiled import kernel, log
+from kkt.kernels.compiled import kernel
 from kkt.kernels.entries import long_entry
 from kkt.kernels.fields import Callback
 from kkt.kernels.scalar_operations import SCALAR_OPERATIONS, apply_scalar
+from kkt.kernels.start_up import log
 from kkt.kernels.structs import MutableStruct, Struct
 
 _VECTOR = 8
@@ -176,6 +178,16 @@ _multiply = _packed("fmul")
 _divide = _packed("fdiv")
 
 
+@intrinsic
+def _lane_table(typing_context: Any) -> Any:
+    """An index for each lane, on the stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, cgutils.int32_t, size=_MOST_LANES)
+
+    return types.CPointer(types.uint32)(), generate
+
+
 @kernel
 def _run(program: Program, first: Floats, second: Floats, target: Floats) -> None:
     code = program.code
@@ -193,12 +205,16 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
     for slot in range(len(constants)):
         for lane in range(width):
             work[slot * width + lane] = constants[slot]
-    row = np.empty(width, np.uint32)
-    point = np.empty(width, np.uint32)
+    row = _lane_table()
+    point = _lane_table()
     for done in range(0, total, width):
         lanes = min(width, total - done)
-        for lane in range(width):  # spare lanes repeat the last point, since stale values may be slow
-            row[lane], point[lane] = divmod(done + min(lane, lanes - 1), points)
+        at_row, at_point = divmod(done, points)
+        for lane in range(width):
+            row[lane] = at_row
+            point[lane] = at_point
+            if lane + 1 < lanes:  # Spare lanes repeat the last point, since stale values may be slow.
+                at_row, at_point = (at_row, at_point + 1) if at_point + 1 < points else (at_row + 1, 0)
         for k in range(len(code)):
             operation = code[k, 0]
             result = code[k, 1] * width
@@ -217,13 +233,17 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
                 for lane in range(0, width, _VECTOR):
                     _divide(work, result + lane, left + lane, right + lane)
             elif operation == OP_INPUT:
+                sources = gather[code[k, 2]]
                 for lane in range(width):
-                    column = gather[code[k, 2], point[lane]]
-                    value = first[row[lane], column] if column >= 0 else second[row[lane], -1 - column]
-                    work[np.uintp(result + lane)] = value
+                    column = sources[point[lane]]
+                    if column >= 0:
+                        work[np.uintp(result + lane)] = first[row[lane], np.uint32(column)]
+                    else:
+                        work[np.uintp(result + lane)] = second[row[lane], np.uint32(-1 - column)]
             elif operation == OP_OUTPUT:
+                columns = scatter[code[k, 1]]
                 for lane in range(lanes):
-                    target[row[lane], scatter[code[k, 1], point[lane]]] += work[np.uintp(left + lane)]
+                    target[row[lane], columns[point[lane]]] += work[np.uintp(left + lane)]
             elif operation == OP_IF_ELSE_ZERO:
                 for lane in range(width):
                     value = work[np.uintp(right + lane)]

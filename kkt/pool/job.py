@@ -11,7 +11,7 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-from kkt.kernels.compiled import log
+from kkt.kernels.start_up import log
 
 # With these, a launcher takes the job for part of a larger one, and starts it through srun, ssh or the like.
 _CLUSTER_VARIABLES = ("SLURM_", "PBS_", "LSB_", "LSF_", "LOADL_", "SGE_", "PE_", "COBALT_", "PMI_", "PMIX_")

@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Self
 
-from kkt.kernels.compiled import log
+from kkt.kernels.start_up import log
 from kkt.pool import wire
 from kkt.pool.job import Job
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kkt.kernels.arrays import Floats, Indices
-from kkt.kernels.compiled import log
+from kkt.kernels.start_up import log
 from kkt.parametric import ParametricStep
 from kkt.pool import wire
 from kkt.pool.pool import Pool

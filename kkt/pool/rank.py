@@ -9,8 +9,8 @@ from mpi4py import MPI
 from kkt.derivatives import Derivatives, Pattern
 from kkt.kernels.arrays import Floats, Indices
 from kkt.kernels.dense import use_one_blas_thread
-from kkt.kernels.entries import compile_entries
 from kkt.kernels.fields import raise_from_callback
+from kkt.kernels.start_up import load_kernels
 from kkt.kernels.tape import Program, Tape
 from kkt.links import add_link_covariance
 from kkt.pool.rank_peers import RankPeers
@@ -24,7 +24,7 @@ class Rank:
 
     def __init__(self) -> None:
         world = MPI.COMM_WORLD
-        compile_entries()  # A rank that paused for that later would pass for hung.
+        load_kernels()  # A rank that paused for that later would pass for hung.
         use_one_blas_thread()
         self.world = Team(world)
         # A chain with fewer stages than there are ranks uses only the first ones.

@@ -14,7 +14,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from kkt.kernels.compiled import log
+from kkt.kernels.start_up import log
 from kkt.pool import wire
 from kkt.pool.rank import Rank
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from kkt.kernels.arrays import Floats
-from kkt.kernels.compiled import log
+from kkt.kernels.start_up import log
 from kkt.pool import wire
 
 _LEAST_PATIENCE = 4.0  # seconds

@@ -21,8 +21,11 @@ def test_the_cache_notices_a_change_in_an_imported_kernel(tmp_path):
 
 
 def test_compiling_is_announced_once_and_only_the_first_time(tmp_path):
-    program = "import numpy; from kkt.kernels.dense import symmetrise; symmetrise(numpy.eye(2))"
-    assert [run(tmp_path, tmp_path, program).stderr.count("Compiling") for _ in range(2)] == [1, 0]
+    (tmp_path / "outer.py").write_text("from kkt.kernels import entry\n@entry\ndef one():\n    return 1\n")
+    program = "from kkt.kernels import start_up as s; s._pending.clear(); import outer; s.load_kernels()"
+    first, second = (run(tmp_path, tmp_path, program).stderr for _ in range(2))
+    assert first.count("Compiling") == first.count("Compiled all 1 parts") == 1
+    assert second == ""
 
 
 def test_a_cache_that_cannot_be_written_is_reported_and_not_needed(tmp_path):

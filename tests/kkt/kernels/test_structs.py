@@ -60,7 +60,7 @@ def test_an_array_lives_as_long_as_any_struct_holds_it_and_no_longer():
 
 
 def test_an_array_of_other_axes_is_refused():
-    with pytest.raises(TypeError, match="2 axes"):
+    with pytest.raises(ValueError, match="too deep"):
         Link(True, Span(1.0, np.ones(1))).doubled(np.eye(2))
 
 
