@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.collocation.transcription import LENGTH, START, Transcription
-from kkt import Problem, Solution, SolveError, Solver
+from kkt import Problem, SolveError, Solver, Strategy
 from kkt.kernels import Floats, Vector, entry
 
 _MOST_PIECES = 256  # of one element
@@ -39,6 +39,7 @@ class Marcher:
         self._nx = plant.nx
         self._moving = plant.moving
         self._can_cut = plant.is_integrated
+        self._strategy: Strategy = "quick" if self._can_cut else "warm"
         self._order = transcription.scheme.order + 1  # of one piece's error
         self._exact = np.zeros((plant.nx, plant.nx))
         self._correlations = plant.process_correlation[None]
@@ -54,6 +55,10 @@ class Marcher:
         length = data.item(LENGTH)
         shortest = max(self.shortest, 1e-14 * abs(start)) / length if self._can_cut and length else 1.0
         values = node_values[: self._transcription.node_size].copy()
+        # Each piece is the same problem, with the data and the values that these arrays then hold.
+        alone = Problem(
+            data, np.zeros(1, bool), self._exact[:1], values[: self._nx], self._exact, self._correlations
+        )
         travel = np.zeros(self._nx)
         transition = np.eye(self._nx)
         starts: list[float] = []
@@ -66,7 +71,9 @@ class Marcher:
             data[0, LENGTH] = share * length
             can_halve = share / 2 >= shortest and len(rows) < 2 * self.most_pieces
             try:
-                piece = self._solve(data, values)
+                piece = self._solver.solve(
+                    alone, self._transcription.resting_row(values)[None], self._strategy
+                )
             except SolveError:
                 if not can_halve:
                     raise
@@ -90,12 +97,6 @@ class Marcher:
             if excess < 2.0 ** (1 - self._order) or len(rows) >= self.most_pieces:
                 share *= 2
         return March(np.array(starts), np.array(rows), values, transition)
-
-    def _solve(self, data: Floats, values: Floats) -> Solution:
-        state = values[: self._nx].copy()
-        alone = Problem(data, np.zeros(1, bool), self._exact[:1], state, self._exact, self._correlations)
-        start = self._transcription.resting_row(values)[None]
-        return self._solver.solve(alone, start, "quick" if self._can_cut else "warm")
 
 
 @entry

@@ -1,16 +1,21 @@
 """Find the times at which a model switches by itself. A pulse between two points would go unseen."""
 
+import math
+
 import casadi
 import numpy as np
 
 from estimator.collocation.plant import Plant
-from kkt.kernels import Floats, Indices, record_tape
+from kkt.kernels import Floats, Matrix, Struct, Tape, Vector, entry, kernel, record_tape
 
 _GRID = 8  # points in the longest element, between which a switching function may turn once
 _HALVINGS = 52
 
 
-class SwitchTimes:
+class SwitchTimes(Struct):
+    _tape: Tape  # the switching functions' slopes, and then their values
+    _count: int
+
     def __init__(self, plant: Plant) -> None:
         symbols = plant.symbols
         functions = casadi.vertcat(casadi.jacobian(plant.time_switches, symbols.t), plant.time_switches)
@@ -21,31 +26,54 @@ class SwitchTimes:
             casadi.vertcat(symbols.t, inputs), functions, gather, np.arange(2 * self._count)[None]
         )
 
-    def between(self, edges: Floats, inputs: Floats, longest: float) -> Floats:
-        """The switching functions' roots and turning points. `inputs` has a row for each interval."""
-        count = int(_GRID * (edges[-1] - edges[0]) / longest) + 2
-        grid = np.union1d(edges, np.linspace(edges[0], edges[-1], count))
-        turns = self._sign_changes(grid, edges, inputs, np.arange(self._count))
-        roots = self._sign_changes(
-            np.union1d(grid, turns), edges, inputs, self._count + np.arange(self._count)
-        )
-        return np.union1d(turns, roots)
+    @entry
+    def between(self, edges: Vector, inputs: Matrix, longest: float) -> Floats:
+        """The functions' roots and turning points, in no order. `inputs` has a row for each interval."""
+        found = []
+        for k in range(len(inputs)):
+            length = edges[k + 1] - edges[k]
+            cells = max(math.ceil(_GRID * length / longest), 1)
+            grid = np.empty(cells + 1)
+            for i in range(cells + 1):
+                grid[i] = edges[k] + length * i / cells if i < cells else edges[k + 1]
+            values = self._values(grid, inputs[k])
+            for i in range(cells):
+                for slope in range(self._count):
+                    function = self._count + slope
+                    low = grid[i]
+                    was_positive = values[i, function] > 0
+                    if (values[i, slope] > 0) != (values[i + 1, slope] > 0):
+                        turn = self._sign_change(slope, low, grid[i + 1], inputs[k])
+                        found.append(turn)
+                        if self._is_positive(function, turn, inputs[k]) != was_positive:
+                            found.append(self._sign_change(function, low, turn, inputs[k]))
+                            was_positive = not was_positive
+                        low = turn
+                    if (values[i + 1, function] > 0) != was_positive:
+                        found.append(self._sign_change(function, low, grid[i + 1], inputs[k]))
+        return np.array(found)
 
-    def _sign_changes(self, grid: Floats, edges: Floats, inputs: Floats, functions: Indices) -> Floats:
-        held = inputs[edges.searchsorted(grid[:-1], "right") - 1]
-        before = self._is_positive(grid[:-1], held)[:, functions]
-        cells, which = np.nonzero(before != self._is_positive(grid[1:], held)[:, functions])
-        low = grid[cells]
-        high = grid[cells + 1]
-        for _ in range(_HALVINGS if len(cells) else 0):
+    @kernel
+    def _sign_change(self, function: int, low: float, high: float, inputs: Floats) -> float:
+        before = self._is_positive(function, low, inputs)
+        for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            signs = self._is_positive(middle, held[cells])[np.arange(len(cells)), functions[which]]
-            unchanged = signs == before[cells, which]
-            low = np.where(unchanged, middle, low)
-            high = np.where(unchanged, high, middle)
+            if self._is_positive(function, middle, inputs) == before:
+                low = middle
+            else:
+                high = middle
         return high
 
-    def _is_positive(self, times: Floats, inputs: Floats) -> Floats:
+    @kernel
+    def _is_positive(self, function: int, time: float, inputs: Floats) -> bool:
+        return bool(self._values(np.full(1, time), inputs)[0, function] > 0)
+
+    @kernel
+    def _values(self, times: Floats, inputs: Floats) -> Floats:
+        held = np.empty((len(times), len(inputs)))
+        for k in range(len(times)):
+            for i in range(len(inputs)):
+                held[k, i] = inputs[i]
         values = np.empty((len(times), 2 * self._count))
-        self._tape.evaluate(times[:, None], inputs, values)
-        return np.greater(values, 0).astype(float)
+        self._tape.evaluate(times.reshape(len(times), 1), held, values)
+        return values

@@ -71,13 +71,12 @@ class MeshControl(Struct):
     def mesh(self, window: Window, ahead: float) -> Mesh:
         """The guess's."""
         if self._has_own_cuts or self._mesher.has_switches:
-            return self._mesh(
-                window, ahead, np.union1d(self._needed_cuts(window, ahead), window.guess.starts)
-            )
+            cuts = np.concatenate((self._needed_cuts(window, ahead), window.guess.starts))
+            return self._mesh(window, ahead, np.sort(cuts))
         return self._mesh(window, ahead, None)
 
     def coarsest_mesh(self, window: Window, ahead: float) -> Mesh:
-        return self._mesh(window, ahead, self._needed_cuts(window, ahead))
+        return self._mesh(window, ahead, np.sort(self._needed_cuts(window, ahead)))
 
     @entry
     def was_cut(self, window: Window) -> bool:
@@ -176,11 +175,11 @@ class MeshControl(Struct):
         return fewest + self._marcher.most_pieces * (len(window.samples) + 1) - len(mesh.starts)
 
     def _needed_cuts(self, window: Window, ahead: float) -> Floats:
-        """Where an input changes, or the model switches."""
+        """Where an input changes, or the model switches, in no order."""
         times = window.samples[:, TIME]
         cuts = self._mesher.switch_times(times, window.samples[:, self._rows.inputs], ahead)
         if self._has_own_cuts:
-            return np.union1d(cuts, self._schedule.cuts(times[0], times[-1] + ahead))
+            return np.concatenate((cuts, self._schedule.cuts(times[0], times[-1] + ahead)))
         return cuts
 
     @entry

@@ -205,7 +205,7 @@ def _call(method: Any) -> bool:
 
 @functools.cache
 def _compiled_for(kind: Any, function: Any) -> Any:
-    """Under a name of its own. Two processes that add types to one name in the cache can mix up their code."""
+    """Under a name of its own. Two processes that add types to one cached name can mix up their code."""
     own = FunctionType(function.__code__, function.__globals__)
     own.__qualname__ += "_" + key_of(kind)
     return entry_kernel(own).compile((types.intp, kind))

@@ -12,10 +12,11 @@ from tests.estimator.plants import scalar, simulate, vector
 PROBLEM = Formulation.problem
 
 
-def with_rigid_bounds(self, window, mesh, losses, start):
-    ends_at_start = start.copy()
-    ends_at_start[:, self.stage.exit] = start[:, : self.stage.linking]
-    return PROBLEM(self, window, mesh, losses, ends_at_start)
+def with_rigid_bounds(self, window, mesh, losses):
+    ends_at_start = window.guess.rows.copy()
+    ends_at_start[:, self.stage.exit] = ends_at_start[:, : self.stage.linking]
+    problem, _ = PROBLEM(self, window._replace(guess=window.guess._replace(rows=ends_at_start)), mesh, losses)
+    return problem, PROBLEM(self, window, mesh, losses)[1]
 
 
 @pytest.mark.parametrize(
