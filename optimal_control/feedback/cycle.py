@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kkt import ParametricStep, SolveError
-from kkt.kernels import Floats, Integers, Matrix, Vector, entry
+from kkt.kernels import Floats
 from optimal_control.feedback.decision import Basis, Decision
 from optimal_control.planning.conflicts import Conflicts
 from optimal_control.planning.grid import Situation
@@ -85,16 +85,15 @@ class Cycle:
             return None
         if abs(actual.time - expected.time) > self._formulation.timing.margin:
             return None
-        shifts = np.zeros((len(basis.rows), self._formulation.places.linking))
-        _fill_shifts(
-            actual.entries,
-            expected.entries,
-            actual.inputs,
-            expected.inputs,
-            self._formulation.places.owners,
-            shifts,
-        )
-        if _is_too_far(shifts[0], basis.sizes.variables, self._stated_sizes, self._noise):
+        # The surprise in x enters each scenario's first stage, and that in the inputs the memory.
+        places = self._formulation.places
+        surprises = actual.entries - expected.entries
+        scenarios, nx = surprises.shape
+        shifts = np.zeros((len(basis.rows), places.linking))
+        shifts[:: len(shifts) // scenarios, :nx] = surprises
+        shifts[0, nx : nx + len(places.owners)] = (actual.inputs - expected.inputs)[places.owners]
+        reach = _REACH * np.maximum(basis.sizes.variables[:nx], self._stated_sizes) + self._noise
+        if (np.abs(surprises[0]) > reach).any():
             return None
         try:
             return Decision(basis, (follower, follower.after(shifts)))
@@ -129,31 +128,3 @@ class Cycle:
         if len(cuts):
             cuts = np.union1d(cuts, cuts[cuts > intervals] - intervals)
         return WarmStart(setting, last.rows, last.basis.sizes, intervals * timing.interval, cuts)
-
-
-@entry
-def _fill_shifts(
-    entries: Matrix,
-    expected_entries: Matrix,
-    inputs: Vector,
-    expected_inputs: Vector,
-    owners: Integers,
-    shifts: Matrix,
-) -> None:
-    """The surprise in x enters each scenario's first stage, and that in the inputs the memory."""
-    scenarios, nx = entries.shape
-    for scenario in range(scenarios):
-        for i in range(nx):
-            shifts[scenario * len(shifts) // scenarios, i] = (
-                entries[scenario, i] - expected_entries[scenario, i]
-            )
-    for place, owner in enumerate(owners):
-        shifts[0, nx + place] = inputs[owner] - expected_inputs[owner]
-
-
-@entry
-def _is_too_far(surprises: Vector, sizes: Vector, stated_sizes: Vector, noise: Vector) -> bool:
-    is_too_far = False
-    for i in range(len(noise)):
-        is_too_far |= abs(surprises[i]) > _REACH * max(sizes[i], stated_sizes[i]) + noise[i]
-    return is_too_far

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kkt.kernels import Floats, IntegerTable, Matrix, Tape, Vector, entry
+from kkt.kernels import Floats, Tape
 from optimal_control.formulating.formulation import Formulation
 from optimal_control.planning.nlp import Solved
 
@@ -11,6 +11,7 @@ _LEAST_COST = 1e-6  # of the objective's size
 _LEAST_SHARE = 0.05
 _NEAR = 0.25  # of the tolerance, as is the next
 _NEEDED = 1 / 256
+_HOPELESS = 1e100  # tolerances
 _MOST_PIECES = 64  # for each interval, on average
 _MOST_NUMBERS = 1e8
 _RULER = 2.0**24  # marks in an interval, so that a shifted cut is exactly another
@@ -23,14 +24,11 @@ class Accuracy:
         self._solved = solved
         solution = solved.solution
         # Errors are judged by how far a state goes, since its distance from 0 may mean nothing.
-        self.travel = _travel(
-            solution.iterate,
-            formulation.places.polynomials,
-            solved.sizes.variables[: formulation.steered.plant.moving],
-        )
-        self._errors = _in_tolerances(
-            solution.exit_errors, formulation.goal.options.tolerance * self.travel + hidden_errors
-        )
+        moving = formulation.steered.plant.moving
+        states = solution.iterate[:, formulation.places.polynomials[:, :moving]]
+        self.travel = np.maximum(np.ptp(states, axis=(0, 1)), _LEAST_TRAVEL * solved.sizes.variables[:moving])
+        tolerances = formulation.goal.options.tolerance * self.travel + hidden_errors
+        self._errors = np.fmin(np.abs(solution.exit_errors[:, :moving]), _HOPELESS * tolerances) / tolerances
         self.cost_error = 0.0  # of the running cost's integral, as a share of it
         if formulation.cost_errors:
             errors = self._cost_errors(formulation.cost_errors)
@@ -94,25 +92,3 @@ class Accuracy:
 
     def _of_elements(self) -> Floats:
         return np.asarray(self._solved.setting.grid.by_scenario(self._errors).max(axis=(0, 2)))
-
-
-@entry
-def _travel(rows: Matrix, polynomials: IntegerTable, sizes: Vector) -> Floats:
-    travel = np.empty(len(sizes))
-    for i in range(len(sizes)):
-        lowest = highest = rows[0, polynomials[0, i]]
-        for row in rows:
-            for place in polynomials[:, i]:
-                lowest = min(lowest, row[place])
-                highest = max(highest, row[place])
-        travel[i] = max(highest - lowest, _LEAST_TRAVEL * sizes[i])
-    return travel
-
-
-@entry
-def _in_tolerances(errors: Matrix, tolerances: Vector) -> Floats:
-    shares = np.empty((len(errors), len(tolerances)))
-    for k in range(len(errors)):
-        for i, tolerance in enumerate(tolerances):
-            shares[k, i] = np.fmin(abs(errors[k, i]) / tolerance, 1e300)
-    return shares
