@@ -48,7 +48,7 @@ class Cycle:
         """The background step."""
         ahead = self._settings.sample_time
         if isinstance(phase, Answered):
-            phase = self._solve_with(phase)
+            phase = self.solve_with(phase)
         if isinstance(phase, Solved):
             phase = Solved(self._recovery.review(phase.solved), phase.fallback)
         if isinstance(phase, Outcome):
@@ -68,7 +68,7 @@ class Cycle:
         if self._step_will_do(answered) and not self._always_solves:
             return Turn(answered, self._answers.to_sample(answered, None, how, phase.fallback))
 
-        outcome = self._solve_with(answered)
+        outcome = self.solve_with(answered)
         if isinstance(outcome, Solved):
             outcome = Solved(self._recovery.heed_rivals(outcome.solved), outcome.fallback)
         node = self._answers.newest_node(outcome)
@@ -103,7 +103,8 @@ class Cycle:
         is_accurate = self._sensitivity.take(answered.step, answered.sample)
         return is_accurate and not (jumps.is_needed and jumps.may_explain(answered.step.screened))
 
-    def _solve_with(self, answered: Answered) -> Outcome:
+    def solve_with(self, answered: Answered) -> Outcome:
+        """The first half of `prepare`."""
         outcome = self._horizon.solve(self._window_with(answered), self._settings.sample_time)
         if isinstance(outcome, Solved):
             return Solved(self._parameter_jumps.follow(outcome.solved), outcome.fallback)

@@ -260,6 +260,8 @@ class Estimator:
         phase = self._phase
         if not isinstance(phase, Ready):
             started = perf_counter()
+            if isinstance(phase, Answered):  # apart, so that the last window's memory is free for the rest
+                self._phase = phase = self._cycle.solve_with(phase)
             phase = self._cycle.prepare(phase)
             self._enter(phase)
             self._background_seconds += perf_counter() - started

@@ -64,9 +64,10 @@ def _with_stationary_arrival(solved: SolvedWindow, count: int) -> tuple[Window, 
     window = solved.window
     first = max(solved.length - count, 0)
     mean = _stationary_mean(solved, first) if first else None
+    root = solved.covariances.priors[first].copy()  # A view would keep all the others in memory.
     kept = Window(
         samples=window.samples[first:],
-        arrival=window.arrival if mean is None else Gaussian(given(mean), solved.covariances.priors[first]),
+        arrival=window.arrival if mean is None else Gaussian(given(mean), root),
         guess=Trajectory(solved.mesh.starts, solved.solution.iterate),
         prediction=window.prediction,
         origin=window.origin,
