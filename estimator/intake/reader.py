@@ -61,7 +61,7 @@ class SampleReader:
             or any(each.delay or each.repeats == "held" for each in sensors)
         )
         self._last_names: tuple[str, ...] = ()
-        self._last_columns = np.array([TIME])
+        self._last_columns = [TIME]
 
     def read(
         self, time: float, values: Values, sds: Sds | None = None, set: Restarts | None = None
@@ -71,12 +71,14 @@ class SampleReader:
         if names != self._last_names:  # most streams send the same names every time
             named("values", values, self._columns, "a sensor or an input")
             self._last_names = tuple(values)
-            self._last_columns = np.array([TIME, *map(self._columns.get, values)])
+            self._last_columns = [TIME, *(self._columns[name] for name in values)]
         row = self._blank.copy()
         if self._takes_numbers_as_they_are and sds is None and set is None:
             numbers: list[Any] = [time, *values.values()]
             if {*map(type, numbers)} == {float} and math.isfinite(sum(numbers)):
-                row.put(self._last_columns, numbers)
+                cells = row.data
+                for column, number in zip(self._last_columns, numbers):  # noqa: B905
+                    cells[column] = number
                 return Intake(row)
 
         row[TIME] = time

@@ -2,10 +2,9 @@
 
 Its caller holds its arguments, and with them their fields and views. On a small plant the counting, which is
 atomic, would cost more than the arithmetic. So a kernel must not keep a mutable struct's field in hand
-while another kernel replaces that field. One that sets such fields itself is safe.
+while another kernel replaces that field. It is safe with a field that it also sets itself.
 """
 
-import functools
 from typing import Any
 
 from numba import types
@@ -13,8 +12,6 @@ from numba.core import compiler, ir, lowering
 from numba.core.compiler_machinery import register_pass
 from numba.core.registry import cpu_target
 from numba.core.typed_passes import NativeLowering
-
-from kkt.kernels.boxing import EntryInterface
 
 _ITERATORS = enumerate, zip
 _VIEWS = "getiter", "iternext", "pair_first", "exhaust_iter", "build_tuple", "cast"
@@ -30,13 +27,6 @@ class BorrowingCompiler(compiler.CompilerBase):
         passes.passes = [(_Pass if each is NativeLowering else each, name) for each, name in passes.passes]
         passes.finalize()
         return [passes]
-
-
-class EntryCompiler(BorrowingCompiler):
-    def define_pipelines(self) -> list[Any]:
-        context = self.state.targetctx = self.state.targetctx.subtarget()
-        context.get_python_api = functools.partial(EntryInterface, context)
-        return super().define_pipelines()
 
 
 class _Lower(lowering.Lower):
@@ -66,12 +56,10 @@ def _borrowed_in(statements: list[Any], kinds: dict[str, Any]) -> set[str]:
     """Start from all variables, and strike out each that can come from one that is not borrowed."""
     assignments = [each for each in statements if isinstance(each, ir.Assign)]
     assignments = [each for each in assignments if is_counted(kinds[each.target.name])]
-    sets_fields = any(
-        isinstance(each, ir.SetAttr) and is_counted(kinds[each.value.name]) for each in statements
-    )
+    replaced = {each.attr for each in statements if isinstance(each, ir.SetAttr)}
     borrowed = {each.target.name for each in assignments}
     borrowed -= {each.value.name for each in statements if isinstance(each, ir.Return)}
-    borrowed -= {each.target.name for each in assignments if not _is_view(each, kinds, sets_fields)}
+    borrowed -= {each.target.name for each in assignments if not _is_view(each, kinds, replaced)}
     while True:
         owned = {
             each.target.name
@@ -84,7 +72,7 @@ def _borrowed_in(statements: list[Any], kinds: dict[str, Any]) -> set[str]:
         borrowed -= owned
 
 
-def _is_view(assignment: Any, kinds: dict[str, Any], sets_fields: bool) -> bool:
+def _is_view(assignment: Any, kinds: dict[str, Any], replaced: set[str]) -> bool:
     value = assignment.value
     if not isinstance(value, ir.Expr):
         return isinstance(value, ir.Arg | ir.Var)
@@ -92,7 +80,7 @@ def _is_view(assignment: Any, kinds: dict[str, Any], sets_fields: bool) -> bool:
         owner = kinds[value.value.name]
         owner = owner.type if isinstance(owner, types.Optional) else owner
         if value.attr in getattr(owner, "fields", ()):
-            return not (sets_fields and getattr(owner, "is_mutable", False))
+            return value.attr not in replaced
         return isinstance(kinds[assignment.target.name], types.BoundFunction)
     if value.op in ("getitem", "static_getitem"):
         index = value.index if value.op == "getitem" else value.index_var

@@ -1,6 +1,7 @@
 """How arrays and names cross between Python and an entry, with no Python code on the way."""
 
 import ctypes
+import functools
 import hashlib
 import sys
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.core.pythonapi import NativeValue, PythonAPI
 from numba.np.numpy_support import from_dtype
+
+from kkt.kernels.borrowing import BorrowingCompiler
 
 _FROM_ANY = 69  # PyArray_FromAny's place in NumPy's C interface
 _CONTIGUOUS_CAST_PLAIN_ALIGNED = 0x1 | 0x10 | 0x40 | 0x100
@@ -37,7 +40,25 @@ def key_of(kind: Any) -> str:
     return hashlib.sha256(str(kind).encode()).hexdigest()[:16]
 
 
-class EntryInterface(PythonAPI):
+class EntryCompiler(BorrowingCompiler):
+    def define_pipelines(self) -> list[Any]:
+        context = self.state.targetctx = self.state.targetctx.subtarget()
+        context.get_python_api = functools.partial(_Interface, context)
+        self.state.library = _Unlinked(context.codegen(), self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
+        return super().define_pipelines()
+
+
+class _Unlinked(codegen.JITCodeLibrary):
+    """Nothing links to an entry's machine code, so its cache needs only the names that Python looks up."""
+
+    def _get_module_for_linking(self) -> Any:
+        functions = [each for each in self._final_module.functions if not each.is_declaration]
+        names = [each.name for each in functions if each.linkage == binding.Linkage.external]
+        return binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}\n' for name in names))
+
+
+class _Interface(PythonAPI):
     """Numba trusts its dispatcher to have checked each array. Here NumPy checks and converts it."""
 
     def to_native_value(self, kind: Any, given: Any) -> Any:

@@ -14,7 +14,8 @@ import numba
 import platformdirs
 from numba.core.registry import CPUDispatcher
 
-from kkt.kernels.borrowing import BorrowingCompiler, EntryCompiler
+from kkt.kernels.borrowing import BorrowingCompiler
+from kkt.kernels.boxing import EntryCompiler
 from kkt.kernels.calls import OPTIONS, template_of
 from kkt.kernels.start_up import log
 

@@ -85,12 +85,16 @@ class Struct:
         names = [name for name, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
         if not names:
             return
-        if "__init__" not in vars(cls):
+        is_only_made_in_python = "__init__" in vars(cls)
+        if not is_only_made_in_python:
             _give_constructor(cls, names)
         cls._fields = tuple(names)
         cls._numba_type_ = StructType(cls)
         for name in names:
-            setattr(cls, name, _Live(name) if cls._is_mutable else _Unpacked(name))
+            if cls._is_mutable:
+                setattr(cls, name, _Live(name))
+            elif not is_only_made_in_python:
+                setattr(cls, name, _Unpacked(name))
         declare(cls)
         at_start_up(cls.__module__, cls._shape)
 

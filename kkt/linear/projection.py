@@ -23,7 +23,8 @@ from kkt.kernels.dense import symmetrise
 from kkt.kernels.products import spread
 from kkt.linear.sparse_lu import Pivots
 
-_STRIP = 32
+_WIDE_STRIP = 32
+_NARROW_STRIP = 8
 _NEGLIGIBLE = 1e-100  # far along a long plant, entries would otherwise decay into slow subnormal numbers
 
 
@@ -114,8 +115,9 @@ def project(
     steps = recipe.steps
     terms = recipe.terms
     total, size = last.shape
-    memory = np.empty((2 * total + 2) * _STRIP)
-    table = memory[-np.intp(memory.ctypes.data) % 64 // 8 :][: (2 * total + 1) * _STRIP].reshape(-1, _STRIP)
+    strip = _NARROW_STRIP if size <= _NARROW_STRIP else _WIDE_STRIP
+    memory = np.empty((2 * total + 2) * strip)
+    table = memory[-np.intp(memory.ctypes.data) % 64 // 8 :][: (2 * total + 1) * strip].reshape(-1, strip)
     table[-1].fill(0.0)
     numbers = np.ones(values.shape[1] + factors.shape[1] + 1)
     for member, k in enumerate(stages):
@@ -123,8 +125,8 @@ def project(
             numbers[at] = values[k, at]
         for at in range(factors.shape[1]):
             numbers[np.uintp(values.shape[1] + at)] = factors[member, at]
-        for left in range(0, size, _STRIP):
-            width = min(_STRIP, size - left)
+        for left in range(0, size, strip):
+            width = min(strip, size - left)
             start = 0
             table[:size].fill(0.0)
             for j in range(width):
@@ -134,7 +136,10 @@ def project(
                 first = steps[step, 1]
                 factor = steps[step, 2]
                 stop = steps[step, 3]
-                _combine(table, numbers, terms, target, first, numbers[factor], start, stop)
+                if strip == _NARROW_STRIP:
+                    _combine_narrow(table, numbers, terms, target, first, numbers[factor], start, stop)
+                else:
+                    _combine_wide(table, numbers, terms, target, first, numbers[factor], start, stop)
                 start = stop
             for i in range(len(reported)):
                 for j in range(width):
@@ -148,51 +153,58 @@ def project(
         symmetrise(hessians[k])
 
 
-@intrinsic
-def _combine(
-    typing: Any,
-    table: Any,
-    numbers: Any,
-    terms: Any,
-    target: Any,
-    first: Any,
-    factor: Any,
-    start: Any,
-    stop: Any,
-) -> Any:
+def _combination(width: int) -> Any:
     """One step of a recipe, with the running row held in vector registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows, coefficients, pairs = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[:3], arguments, strict=False)
-        )
-        target, first, factor, start, stop = arguments[3:]
-        strip = ir.VectorType(ir.DoubleType(), _STRIP)
-        index = ir.IntType(64)
-        rows = builder.bitcast(rows, strip.as_pointer())
-        total = cgutils.alloca_once_value(builder, builder.load(builder.gep(rows, [first]), align=8))
-        with cgutils.for_range(builder, stop, start=start) as loop:
-            pair = builder.gep(pairs, [builder.add(loop.index, loop.index)])
-            coefficient, source = (
-                builder.zext(builder.load(builder.gep(pair, [index(i)])), index) for i in (0, 1)
+    @intrinsic
+    def combine(
+        typing: Any,
+        table: Any,
+        numbers: Any,
+        terms: Any,
+        target: Any,
+        first: Any,
+        factor: Any,
+        start: Any,
+        stop: Any,
+    ) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            rows, coefficients, pairs = (
+                context.make_array(kind)(context, builder, array).data
+                for kind, array in zip(signature.args[:3], arguments, strict=False)
             )
-            row = builder.load(builder.gep(rows, [source]), align=8)
-            term = builder.fmul(
-                spread(builder, builder.load(builder.gep(coefficients, [coefficient])), strip),
-                row,
-                flags=["contract"],
+            target, first, factor, start, stop = arguments[3:]
+            strip = ir.VectorType(ir.DoubleType(), width)
+            index = ir.IntType(64)
+            rows = builder.bitcast(rows, strip.as_pointer())
+            total = cgutils.alloca_once_value(builder, builder.load(builder.gep(rows, [first]), align=8))
+            with cgutils.for_range(builder, stop, start=start) as loop:
+                pair = builder.gep(pairs, [builder.add(loop.index, loop.index)])
+                coefficient, source = (
+                    builder.zext(builder.load(builder.gep(pair, [index(i)])), index) for i in (0, 1)
+                )
+                row = builder.load(builder.gep(rows, [source]), align=8)
+                term = builder.fmul(
+                    spread(builder, builder.load(builder.gep(coefficients, [coefficient])), strip),
+                    row,
+                    flags=["contract"],
+                )
+                builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
+            result = builder.fmul(builder.load(total), spread(builder, factor, strip))
+            tiny = builder.and_(
+                builder.fcmp_ordered("<", result, strip([_NEGLIGIBLE] * width)),
+                builder.fcmp_ordered(">", result, strip([-_NEGLIGIBLE] * width)),
             )
-            builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
-        result = builder.fmul(builder.load(total), spread(builder, factor, strip))
-        tiny = builder.and_(
-            builder.fcmp_ordered("<", result, strip([_NEGLIGIBLE] * _STRIP)),
-            builder.fcmp_ordered(">", result, strip([-_NEGLIGIBLE] * _STRIP)),
-        )
-        builder.store(
-            builder.select(tiny, strip([0.0] * _STRIP), result), builder.gep(rows, [target]), align=8
-        )
+            builder.store(
+                builder.select(tiny, strip([0.0] * width), result), builder.gep(rows, [target]), align=8
+            )
 
-    return types.void(
-        table, numbers, terms, types.intp, types.intp, types.float64, types.intp, types.intp
-    ), generate
+        return types.void(
+            table, numbers, terms, types.intp, types.intp, types.float64, types.intp, types.intp
+        ), generate
+
+    return combine
+
+
+_combine_narrow = _combination(_NARROW_STRIP)
+_combine_wide = _combination(_WIDE_STRIP)
