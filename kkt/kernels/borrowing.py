@@ -30,6 +30,8 @@ class BorrowingCompiler(compiler.CompilerBase):
 
 
 class _Lower(lowering.Lower):
+    context: Any
+
     def pre_lower(self) -> None:
         super().pre_lower()
         statements = [statement for block in self.blocks.values() for statement in block.body]

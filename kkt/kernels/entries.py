@@ -28,13 +28,15 @@ def long_entry(function: Function) -> Function:
 def _caller_of(function: Callable[..., Any], compiled: Kernel) -> Callable[..., Any]:
     """Numba's own would work out every argument's type at each call, which takes longer than most kernels."""
 
-    def load() -> Any:
+    def load_and_call(*arguments: Any) -> Any:
+        load()
+        return machine_code(*arguments)
+
+    machine_code: Callable[..., Any] = load_and_call
+
+    def load() -> None:
         nonlocal machine_code
         machine_code = compiled.compile(tuple(kind.type for kind in _parameter_kinds(function)))
-        return machine_code
-
-    def machine_code(*arguments: Any) -> Any:
-        return load()(*arguments)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
