@@ -1,23 +1,20 @@
 """The decorator that makes a function a Numba kernel, and the cache of its machine code."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from numba.core.registry import CPUDispatcher
 
 from kkt.kernels.borrowing import BorrowingCompiler
 from kkt.kernels.boxing import EntryCompiler
 from kkt.kernels.calls import OPTIONS, template_of
-from kkt.kernels.start_up import log
+from kkt.kernels.start_up import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,8 +46,7 @@ def entry_kernel(function: Callable[..., Any], releases_lock: bool = False) -> K
 
 def _cached(compiled: Kernel) -> Kernel:
     """Keep its machine code in the user's cache folder."""
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("asmhe"))
-    if _is_writable(folder):
+    if folder := cache_folder():
         # Numba misses a change in an imported kernel, so the folder is named after all sources involved.
         usual_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(folder / _fingerprint(compiled.py_func.__module__))
@@ -79,13 +75,3 @@ def _fingerprint(module_name: str) -> str:
 @functools.cache
 def _tools_fingerprint() -> bytes:
     return hashlib.sha256(b"".join(Path(__file__).with_stem(name).read_bytes() for name in _TOOLS)).digest()
-
-
-@functools.cache
-def _is_writable(folder: Path) -> bool:
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if os.access(folder, os.W_OK):
-        return True
-    log.warning("Cannot write to %s, so every start compiles. Set NUMBA_CACHE_DIR to another folder.", folder)
-    return False
