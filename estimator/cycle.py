@@ -9,15 +9,13 @@ from estimator.phases import Answered, Empty, Outcome, Phase, Prepared, Ready, T
 from estimator.sensors.evidence import improbability
 from estimator.settings import Settings
 from estimator.update.prediction import Prediction
-from estimator.update.step import Step
+from estimator.update.step import ROUNDING, Step
 from estimator.window.horizon import Newcomer
 from estimator.window.solver import Solved
 from estimator.window.square_roots import Gaussian
 from estimator.window.undetermined import with_undetermined
 from estimator.window.window import Window
 from kkt.kernels import Floats, Vector, entry
-
-_ROUNDING = 1e-10  # of a sample time
 
 
 class Cycle:
@@ -137,7 +135,7 @@ class Cycle:
         solved = phase.solved
         time = sample.item(TIME)
         expected = phase.step.time
-        if revised < time or abs(time - expected) <= _ROUNDING * solved.ahead:
+        if revised < time or abs(time - expected) <= ROUNDING * solved.ahead:
             return revised == time
         if not self._schedule.may_stretch(expected, time):
             return False

@@ -24,6 +24,8 @@ from estimator.update.reweighting import weighted_sds
 from estimator.window.square_roots import WIDE, images, posterior_root
 from kkt.kernels import Floats, Records, Struct, Vector, entry, given, kernel, long_entry
 
+ROUNDING = 1e-10  # of a sample time
+
 
 class Step(Struct):
     """All that can be done before the sample comes, down to the arrays for its results. It serves once."""
@@ -110,7 +112,7 @@ class SensitivityUpdate(Struct):
             or (not inputs_hold and self._instant.depends_on_inputs)
         ):
             return self.prepare_for(sample, step.prediction.delayed(time))
-        if not is_off_time:
+        if abs(time - step.time) <= ROUNDING * self._plant.conditions.sample_time:
             return self._with_inputs(step, sample)
         prediction = step.prediction.delayed(time)
         return self._step(prediction, self._moved(step, prediction, sample), True, None)
