@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import datetime
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Protocol, Self, cast
 from urllib.parse import quote
 
 from service.client.errors import ServiceError
@@ -16,6 +16,12 @@ from service.sample import Sample, Value
 
 # Each input's one value or its value in each step, or else each step's inputs.
 PlannedInputs = Mapping[str, float | Sequence[float]] | Sequence[Mapping[str, float]]
+
+
+class NamedValues(Protocol):
+    """A mapping, a pandas Series, or the like."""
+
+    def items(self) -> Iterable[tuple[Any, Value]]: ...
 
 
 class Client:
@@ -43,10 +49,17 @@ class Client:
         control: Mapping[str, Any] | None = None,
         **settings: object,
     ) -> Description:
-        """Create an estimator from a model's name or object, unless the very same one is there.
+        """Create an estimator from a model's name or tables, unless the very same one is there.
 
         With `control`, even an empty one, it has a controller: the model's table, with these keys over it.
         """
+        if not isinstance(model, str | Mapping):
+            raise ServiceError(
+                f'Estimator "{id}": a {type(model).__name__} cannot be sent as its model. Give the name of a '
+                "model that the service offers, or a model file's tables as a dict, such as "
+                'tomllib.loads(Path("plant.toml").read_text()).',
+                "invalid_request",
+            )
         body = {"model": model, "settings": settings}
         if control is not None:  # The first release knows no such key.
             body["control"] = control
@@ -71,20 +84,20 @@ class Client:
         self,
         id: str,
         time: float | str | datetime | None,
-        values: Mapping[str, Value],
+        values: NamedValues,
         restart: bool = False,
         sds: Mapping[str, float | None] | None = None,
         set: Mapping[str, Mapping[str, float] | float] | None = None,
     ) -> Estimate:
         """Send one sample. Only one with a time can be sent again after a lost answer."""
         stamp = time.isoformat() if isinstance(time, datetime) else time
-        body = Sample(stamp, values, restart, sds, set).to_dict()
+        body = _body_of(Sample(stamp, cast(Mapping[str, Value], values), restart, sds, set))
         return self._link.read(Estimate, self._post(id, "samples", body, repeatable=time is not None))
 
     def send_many(self, id: str, samples: Iterable[Sample]) -> list[Estimate]:
         """Send a list, which is checked whole before any of it is applied."""
         # A repeated list would be too late or answered with the newest estimate throughout.
-        body = [sample.to_dict() for sample in samples]
+        body = [_body_of(sample) for sample in samples]
         return self._link.read(list[Estimate], self._post(id, "samples", body, repeatable=False))
 
     def rewind(self, id: str, time: float | str | datetime) -> Estimate:
@@ -162,6 +175,12 @@ class Client:
 
 def _path(id: str) -> str:
     return f"/v1/estimators/{quote(id, safe='')}"
+
+
+def _body_of(sample: Sample) -> dict[str, Any]:
+    """Only here does a Series stand for names and values. Further in, it is a list of replicates."""
+    fields = sample.to_dict()
+    return {key: dict(field.items()) if hasattr(field, "items") else field for key, field in fields.items()}
 
 
 def _accept_absence(error: ServiceError) -> bytes:

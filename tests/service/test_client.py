@@ -12,10 +12,12 @@ from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from itertools import islice
 from threading import Thread
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from plant_models import load_model
 from service.client import Client, Sample, ServiceError
 
 VALUES = {"T_R": 384.0, "T_cw": 371.3}
@@ -82,6 +84,22 @@ def test_an_estimator_from_creation_to_deletion(client):
     assert client.describe(id).sequence == 6
     client.delete(id)
     assert code_of(client.delete, id) == "unknown_estimator"
+
+
+def test_a_loaded_model_is_refused_with_what_to_give(client):
+    with pytest.raises(ServiceError, match=r"a Model cannot be sent as its model.*tables as a dict"):
+        client.create("loaded", load_model("cstr"))
+
+
+def test_values_may_be_anything_with_items(client, id):
+    pandas = pytest.importorskip("pandas")
+    estimates = [
+        client.send(id, 0, pandas.Series(VALUES)),
+        client.send(id, 1.2, SimpleNamespace(items=VALUES.items)),
+        *client.send_many(id, [Sample(2.4, pandas.Series(VALUES))]),
+        client.send(id, 3.6, {"T_R": pandas.Series([383.9, 384.1])}),
+    ]
+    assert [each.sensors["T_R"].measured for each in estimates] == pytest.approx([384] * 4)
 
 
 def test_refusals_keep_their_code_and_index(client, id):
