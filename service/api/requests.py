@@ -24,6 +24,7 @@ from service.sample import Sample
 from service.store.events import Kind
 from service.store.record import Definition
 
+PAGE_SIZE = 1000
 MOST_ESTIMATES_PER_PAGE = 10_000
 MOST_EVENTS = 10_000
 MOST_VARIABLES_PER_TREND = 100
@@ -96,7 +97,9 @@ class StreamQuery(_KnownKeys):
 
 class HistoryQuery(_KnownKeys):
     after: int = Field(0, ge=0)
-    limit: int = Field(1000, ge=1, le=MOST_ESTIMATES_PER_PAGE)
+    limit: int | None = Field(
+        None, ge=1, le=MOST_ESTIMATES_PER_PAGE, description=f"By default, {PAGE_SIZE} in JSON and all in CSV."
+    )
     format: Literal["json", "csv"] | None = Field(None, description="Overrides the Accept header.")
 
 

@@ -5,10 +5,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Request, Response, WebSocket
 from fastapi.requests import HTTPConnection
+from fastapi.responses import StreamingResponse
 
 from service.api import questions, requests, responses
 from service.api.bodies import is_upload
-from service.api.download import history_as_csv
+from service.api.download import Layout, page_as_csv, whole_csv
 from service.api.models import describe_models
 from service.api.responses import json_response
 from service.api.stream import Stream
@@ -148,15 +149,19 @@ async def post_forecast(
 async def get_history(
     id: str, query: Annotated[requests.HistoryQuery, Query()], request: Request
 ) -> Response:
-    """One page of estimates, oldest first. Pass `next` as `after` for the following page."""
+    """One page of estimates, oldest first. Pass `next` as `after` for the following page.
+
+    A CSV with no `limit` is the whole history.
+    """
     runner = _registry(request).find_even_if_failed(id)
-    page = await runner.history.page(query.after, query.limit)
-    following = page[-1].sequence if page and page[-1].sequence < runner.history.sequence else None
     wants_csv = query.format == "csv" if query.format else "text/csv" in request.headers.get("accept", "")
-    if wants_csv:
-        estimator = await runner.estimator()
-        control = await runner.control()
-        text = await to_thread(history_as_csv, runner.history.record, estimator, control, page, query.after)
+    layout = Layout.of(await runner.estimator(), await runner.control()) if wants_csv else None
+    if layout and query.limit is None:
+        return StreamingResponse(whole_csv(runner.history, layout, query.after), media_type="text/csv")
+    page = await runner.history.page(query.after, query.limit or requests.PAGE_SIZE)
+    following = page[-1].sequence if page and page[-1].sequence < runner.history.sequence else None
+    if layout:
+        text = await to_thread(page_as_csv, runner.history.record, layout, page, query.after)
         response = Response(text, media_type="text/csv")
     else:
         response = json_response({"estimates": responses.embed(page), "next": following})

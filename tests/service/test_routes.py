@@ -1,8 +1,14 @@
+import asyncio
 import csv
 import io
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import pytest
+
+from service.api import download
+from service.store.record import Entry
 
 TANK = {
     "name": "tank",
@@ -149,6 +155,18 @@ def test_history_as_csv(http, reactor, samples):
     assert not second.links
 
 
+def test_a_csv_with_no_limit_is_the_whole_history(http, path):
+    http.put(path, json={"model": TANK, "settings": {"horizon": 2}})
+    for start in range(0, 1025, 205):
+        http.post(f"{path}/samples", json=[{"time": start + k, "values": {}} for k in range(205)])
+    whole = http.get(f"{path}/history?format=csv")
+    assert [float(row["time"]) for row in csv.DictReader(io.StringIO(whole.text))] == list(range(1025))
+    assert whole.text == http.get(f"{path}/history?format=csv&limit=2000").text and not whole.links
+    assert len(http.get(f"{path}/history?format=csv&after=10").text.splitlines()) == 1 + 1015
+    assert len(http.get(f"{path}/history?format=csv&after=2000").text.splitlines()) == 1
+    assert http.get(f"{path}/history").json()["next"] == 1000
+
+
 def test_routing_errors_are_problems(http):
     problem(http.get("/v1/nothing"), 404, "not_found")
     problem(http.put("/v1/estimators/a b", json={"model": "cstr"}), 422, "invalid_request")
@@ -203,3 +221,15 @@ def test_head_is_answered_as_get_is(http, route):
 def test_a_wrong_method_is_told_all_of_the_right_ones(http, route, allowed):
     refused = http.patch(route)
     assert (refused.status_code, refused.headers["Allow"]) == (405, allowed)
+
+
+def test_a_download_that_loses_its_next_row_is_broken_off(monkeypatch):
+    pages = [[Entry(1, "")], [Entry(3, "")]]
+    history = SimpleNamespace(sequence=3, record=None, page=AsyncMock(side_effect=pages))
+    monkeypatch.setattr(download, "page_as_csv", lambda *_: "time\n0\n")
+
+    async def read():
+        return [piece async for piece in download.whole_csv(history, None, 0)]
+
+    with pytest.raises(RuntimeError, match="after estimate 1"):
+        asyncio.run(read())
