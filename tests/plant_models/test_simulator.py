@@ -151,3 +151,14 @@ def test_a_tank_runs_dry_and_refills():
     tank.set_inputs({"inflow": 0.5})
     tank.advance(200)
     assert tank.states["level"] == pytest.approx(1)
+
+
+def test_an_estimated_parameter_takes_a_true_value():
+    rate = {"value": 1, "estimate": True, "initial_sd": 1, "min": 0}
+    model = simulator(parameters={"rate": rate}, derivatives={"x": "rate"}).model
+    plant = Simulator(model, parameters={"rate": 4})
+    plant.advance()
+    assert (plant.states["x"], plant.parameters["rate"]) == approx((3, 4))
+    assert model.parameters["rate"].value == 1
+    with pytest.raises(ModelError, match=r": parameters\.rate is -1, outside the bounds"):
+        Simulator(model, parameters={"rate": -1})
