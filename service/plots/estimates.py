@@ -51,16 +51,24 @@ class EstimatePlot:
         self._bands = {group: Envelope() for group, names in self._shown.items() if names}
         self._rejections: Counter[str] = Counter()
         self._start: datetime | None = None
+        self._newest_time: float | str | None = None
+        self._drawn: set[tuple[object, ...]] = set()  # the readings in the estimates of that time
 
     def add(self, estimate: Mapping[str, Any]) -> None:
         self._times.add(self._number(estimate["time"]))
         for group, bands in self._bands.items():
             bands.add([_band(**estimate[group][name]) for name in self._shown[group]])
-        sensors = dict(estimate["sensors"])
+        if estimate["time"] != self._newest_time:
+            self._newest_time, self._drawn = estimate["time"], set()
+        sensors = {
+            name: sensor if self._note_if_new(name, estimate["time"], sensor) else sensor | _NO_READING
+            for name, sensor in estimate["sensors"].items()
+        }
         for late in estimate["late"]:
             name = late["sensor"]
-            self._late[name].add([self._number(late["time"]), *_reading(late)])
-            self._rejections.update([name] if late["health"] == "rejected" else [])
+            if self._note_if_new(name, late["time"], late):
+                self._late[name].add([self._number(late["time"]), *_reading(late)])
+                self._rejections.update([name] if late["health"] == "rejected" else [])
             sensors[name] = sensors[name] | _NO_READING  # A delayed sensor's is in both places.
         self._readings.add([_reading(sensor) for sensor in sensors.values()])
         self._rejections.update(name for name in sensors if sensors[name]["health"] == "rejected")
@@ -80,6 +88,13 @@ class EstimatePlot:
         self._draw_sensors(next(sections), times, readings)
         if has_map:
             self._draw_map(next(sections), times, readings)
+
+    def _note_if_new(self, name: str, time: float | str, reading: Mapping[str, Any]) -> bool:
+        """The answer to a late sample, or to a second one at a time, repeats the newest readings."""
+        key = name, time, reading["measured"], reading["health"] == "rejected"
+        is_new = key not in self._drawn
+        self._drawn.add(key)
+        return is_new
 
     def _draw_bands(self, section: "SubFigure", group: str, times: Floats) -> None:
         names, bands = self._shown[group], self._bands[group].extremes()

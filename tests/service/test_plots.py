@@ -24,6 +24,17 @@ def test_replay_draws_rejections_and_keeps_text_as_text(asmhe, tmp_path):
         assert text in picture.read_text()
 
 
+def test_a_rejected_reading_counts_once_though_later_rows_repeat_it(asmhe, tmp_path):
+    model, log, picture = tmp_path / "tank.json", tmp_path / "log.csv", tmp_path / "plot.svg"
+    model.write_text(json.dumps(DEFINITIONS["Your own model"]["model"]))
+    rows = [f"{k},{9 if k in (20, 25) else 1},0.1\n" for k in range(30)]
+    rows[21:21] = ["18.5,,0.11\n", "20,,0.12\n"]
+    log.write_text("time,gauge,inflow\n" + "".join(rows))
+    result = asmhe("replay", model, log, "--set", "loss=redescending", "--plot", picture)
+    assert result.stdout.count("rejected") == 4
+    assert "gauge (m): 2 rejected" in picture.read_text()
+
+
 def test_a_large_model_is_drawn_in_part(asmhe, tmp_path):
     log, picture = tmp_path / "log.csv", tmp_path / "plot.svg"
     log.write_text(asmhe("simulate", "column", "--scenario", "steps", "--steps", 12).stdout)
