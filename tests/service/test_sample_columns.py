@@ -107,6 +107,21 @@ def test_a_limit_may_open_a_log_without_times(read):
 REPLICATES = "time,lab,y,F\n0,1,7,1\n0,<2,,\n0,3,,2\n1,4,,\n"
 
 
+@pytest.mark.parametrize(
+    ("rows", "warns"),
+    [
+        ("0,1,,\n0,,,2\n1,1,,\n1,,,3\n", False),
+        ("0,1,,2\n0,,5,2\n", False),
+        ("0,1,,2\n0,,5,\n0,,,3\n", True),
+        ("0,1,,2\n0,,5,3\n", True),
+        ("0,1,,2\n0,,,2\n", True),
+    ],
+)
+def test_a_repeated_time_that_only_adds_values_gives_no_warning(read, notices, rows, warns):
+    read("time,y,lab,F\n" + rows)
+    assert any("repeats the time" in notice for notice in notices) == warns
+
+
 def test_replicates_become_lists(read, notices):
     first, second = read(REPLICATES, replicates=True)
     assert first == Sample(0, {"lab": [1, "<2.0", 3], "y": 7, "F": 2})

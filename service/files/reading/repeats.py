@@ -7,7 +7,7 @@ from service.errors import Refusal
 from service.files.reading.extras import SD
 from service.files.reading.order import Pace
 from service.files.reading.source import Source
-from service.sample import Sample
+from service.sample import Sample, Value
 
 _REPEATS = "a row repeats the time of the one before"
 _DROPS = (
@@ -32,16 +32,18 @@ def counting_repeats(entries: Iterable[Entry], pace: Pace, overwritten: Collecti
     """Holds no row back, as the log may be live. A later reading replaces one of an `overwritten` sensor."""
     before = None
     holders: dict[str, Entry] = {}
+    given: dict[str, Value] = {}  # by the earlier rows at this time
     for entry in entries:
         if before and pace.are_simultaneous(before.sample, entry.sample):
             holders |= dict.fromkeys(_read_in(before, overwritten), before)
+            given |= _values_in(before)
             losers = [holders[name] for name in _read_in(entry, holders)]
             for loser in losers:
                 loser.source.count(loser.line, _DROPS)
-            if not losers and before.source is entry.source:
+            if not losers and before.source is entry.source and not _only_adds(entry, given):
                 entry.source.count(entry.line, _REPEATS)
-        elif holders:
-            holders = {}
+        elif given:
+            holders, given = {}, {}
         before = entry
         yield entry
 
@@ -84,3 +86,14 @@ def _replicates(name: str, holders: list[Entry]) -> dict[str, Any]:
 
 def _read_in(entry: Entry, sensors: Collection[str]) -> list[str]:
     return [name for name, value in entry.sample.values.items() if value is not None and name in sensors]
+
+
+def _values_in(entry: Entry) -> dict[str, Value]:
+    return {name: value for name, value in entry.sample.values.items() if value is not None}
+
+
+def _only_adds(entry: Entry, given: dict[str, Value]) -> bool:
+    """Whether the row has something new and changes nothing, as a controller's moves do."""
+    values = _values_in(entry)
+    is_consistent = all(given.get(name, value) == value for name, value in values.items())
+    return is_consistent and not values.keys() <= given.keys()
