@@ -10,7 +10,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from os import environ
-from time import perf_counter
+from time import perf_counter, time
 
 import casadi
 import numpy as np
@@ -25,20 +25,22 @@ COLUMN_SAMPLES = 16  # the window is full for the last five
 SENSOR_SAMPLES = 120
 BLOCK = 20
 FIRST_ESTIMATE = """
+import time
 from estimator import Estimator
 from plant_models import load_model
 Estimator(load_model("cstr")).update(0, {"T_R": 384.0})
+print(time.time())
 """
 
 
 def time_starts() -> None:
+    """Python keeps its bytecode, as it does for an installed package."""
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("first start, compiling", "later start"):
-            started = perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", FIRST_ESTIMATE], env=environ | {"NUMBA_CACHE_DIR": cache}, check=True
-            )
-            print(f"{label}: {perf_counter() - started:.1f} s to the reactor's first estimate", flush=True)
+        settings = {"NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        for label in ("first start, compiling", *["later start"] * 3):
+            started = time()
+            answered = subprocess.check_output([sys.executable, "-c", FIRST_ESTIMATE], env=environ | settings)
+            print(f"{label}: {float(answered) - started:.1f} s to the reactor's first estimate", flush=True)
 
 
 def pendulum(sensors: int) -> Model:

@@ -48,7 +48,7 @@ class Cycle:
         if isinstance(phase, Answered):
             phase = self.solve_with(phase)
         if isinstance(phase, Solved):
-            phase = Solved(self._recovery.review(phase.solved), phase.fallback)
+            phase = phase.moved_to(self._recovery.review(phase.solved))
         if isinstance(phase, Outcome):
             return self._predict(phase, ahead)
         return phase
@@ -68,7 +68,7 @@ class Cycle:
 
         outcome = self.solve_with(answered)
         if isinstance(outcome, Solved):
-            outcome = Solved(self._recovery.heed_rivals(outcome.solved), outcome.fallback)
+            outcome = outcome.moved_to(self._recovery.heed_rivals(outcome.solved))
         node = self._answers.newest_node(outcome)
         answer = self._answers.to_sample(
             answered, node, how_reached(outcome), outcome.fallback or phase.fallback
@@ -105,7 +105,7 @@ class Cycle:
         """The first half of `prepare`."""
         outcome = self._horizon.solve(self._window_with(answered), self._settings.sample_time)
         if isinstance(outcome, Solved):
-            return Solved(self._parameter_jumps.follow(outcome.solved), outcome.fallback)
+            return outcome.moved_to(self._parameter_jumps.follow(outcome.solved))
         return outcome
 
     def _solve_and_predict(self, window: Window, ahead: float, fallback: str | None) -> Prepared | Unsolvable:

@@ -38,18 +38,19 @@ class Clock(NamedTuple):
     def place(self, given: Time, restart: bool, may_leap: bool = False) -> Placement:
         """A sample that `may_leap` restarts by itself after too long a gap."""
         settings = self.settings
+        step = settings.sample_time
         times = self.times
         if restart not in (True, False):
             raise SampleError(f"restart is {reprlib.repr(restart)}. Give true or false.")
         time, origin, label = self.read(given)
-        tolerance = 1e-6 * settings.sample_time + 4 * math.ulp(time)
-        if tolerance > 0.1 * settings.sample_time:
+        tolerance = 1e-6 * step + 4 * math.ulp(time)
+        if tolerance > 0.1 * step:
             raise SampleError(
                 f"time {label} is too large to resolve one sample_time. Count from a later origin."
             )
         if times and time - tolerance <= times[-1]:
             return self._place_late(time, label, tolerance)
-        is_leap = bool(times) and time - tolerance - times[-1] > settings.max_gap * settings.sample_time
+        is_leap = bool(times) and time - tolerance - times[-1] > settings.max_gap * step
         restarts = not times or restart or (is_leap and may_leap)
         if is_leap and not restarts:
             raise self._too_long(time, label)

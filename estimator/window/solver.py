@@ -32,6 +32,9 @@ class Solved(NamedTuple):
     solved: SolvedWindow
     fallback: str | None = None  # why the next estimate is degraded, until that is reported
 
+    def moved_to(self, solved: SolvedWindow) -> "Solved":
+        return self if solved is self.solved else Solved(solved, self.fallback)
+
 
 class WindowSolver:
     def __init__(

@@ -11,6 +11,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, codegen
 from numba.core.pythonapi import NativeValue, PythonAPI
+from numba.core.runtime.nrt import MemInfo
 from numba.np.numpy_support import from_dtype
 
 from kkt.kernels.borrowing import BorrowingCompiler
@@ -28,6 +29,10 @@ def publish_name(name: str) -> None:
 def interned(builder: Any, name: str) -> Any:
     """The interpreter's own string, by which it finds an attribute fastest. It must have been published."""
     return _object(builder, f"name_{name}")
+
+
+def memory_class(builder: Any) -> Any:
+    return _object(builder, "memory")
 
 
 def publish_dtype(dtype: np.dtype) -> None:
@@ -105,4 +110,5 @@ def _numpy_function(place: int) -> int:
 
 
 _publish("ndarray", np.ndarray)
+_publish("memory", MemInfo)
 binding.add_symbol("asmhe_array_from_any", _numpy_function(_FROM_ANY))

@@ -25,11 +25,12 @@ from numba.extending import (
 )
 
 from kkt.kernels.borrowing import is_counted
-from kkt.kernels.boxing import interned, publish_name
+from kkt.kernels.boxing import interned, memory_class, publish_name
 from kkt.kernels.calls import template_of
 
 MEMORY = types.MemInfoPointer(types.voidptr)
 WORD = 8  # bytes
+_OBJECT_HEAD = object.__basicsize__ // WORD
 _INTEGER = ir.IntType(64)
 
 
@@ -175,15 +176,17 @@ def _to_python(kind: StructType, struct: Any, c: Any) -> Any:
     for name, field in () if kind.is_mutable else kind.fields.items():
         if isinstance(field.type, types.Number | types.Boolean):
             pointer = _field_pointer(c.context, c.builder, struct, field)
-            _set_attribute(
-                c, instance, name, field.type, c.context.unpack_value(c.builder, field.type, pointer)
-            )
-    _set_attribute(c, instance, "_memory", MEMORY, c.builder.extract_value(struct, 0))
+            value = c.context.unpack_value(c.builder, field.type, pointer)
+            _set_attribute(c, instance, name, c.box(field.type, value))
+    # Numba's own way to box the memory would call its class, and parse the arguments.
+    memory = c.builder.call(allocator, [memory_class(c.builder), _INTEGER(0)])
+    words = c.builder.bitcast(memory, cgutils.voidptr_t.as_pointer())
+    c.builder.store(c.builder.extract_value(struct, 0), c.builder.gep(words, [_INTEGER(_OBJECT_HEAD)]))
+    _set_attribute(c, instance, "_memory", memory)
     return instance
 
 
-def _set_attribute(c: Any, instance: Any, name: str, kind: Any, value: Any) -> None:
-    boxed = c.box(kind, value)
+def _set_attribute(c: Any, instance: Any, name: str, boxed: Any) -> None:
     c.pyapi.object_setattr(instance, interned(c.builder, name), boxed)
     c.pyapi.decref(boxed)
 
