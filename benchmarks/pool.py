@@ -13,7 +13,7 @@ from estimator import Estimator
 from estimator.workers import Pool
 from plant_models import load_model
 
-HORIZONS = (10, 40, 50, 100)
+HORIZONS = (10, 50, 100)
 TIMED = 40
 
 

@@ -78,7 +78,7 @@ def try_service(inside: list[str], health_check: str, log: Path) -> None:
         ) as http,
     ):
         column = "/v1/estimators/column"
-        long_window = {"model": "column", "settings": {"horizon": 50}}  # A short one stays in process.
+        long_window = {"model": "column", "settings": {"horizon": 100}}  # A short one stays in process.
         expect("it answers to its name", http.put(column, json=long_window).status_code == 201)
         deadline = time.monotonic() + PATIENCE
         while http.get(column).json()["backend"] != "pool" and time.monotonic() < deadline:

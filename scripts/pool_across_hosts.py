@@ -24,7 +24,7 @@ from service.simulation import simulate_samples
 
 HOSTS = {"service": "10.0.0.1", "rank0": "10.0.0.2", "rank1": "10.0.0.3"}
 POOL = f"{HOSTS['rank0']}:8100"
-HORIZON = 50  # A short window stays in process.
+HORIZON = 100  # A short window stays in process.
 URL = "http://127.0.0.1:8000/v1/estimators/column"
 ASMHE = [sys.executable, "-c", "import service; service.main()"]
 MPIEXEC = os.path.join(sysconfig.get_path("scripts"), "mpiexec")

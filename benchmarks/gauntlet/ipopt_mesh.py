@@ -15,6 +15,7 @@ from estimator.window.solved import SolvedWindow
 POINTS = casadi.collocation_points(3, "radau")
 SLOPES = casadi.collocation_coeff(POINTS)[0]
 INSIDE = 1e-7  # of an element, so that a switch in t at its end is left to the next
+TRIES = 3
 
 
 class Timed(NamedTuple):
@@ -60,13 +61,13 @@ class IpoptOnMesh:
         self._solver = casadi.nlpsol("window", "ipopt", nlp, {"print_time": False, "ipopt": options})
 
     def solve(self) -> Timed:
-        """The quickest of three tries, since the first finds cold caches."""
+        """The quickest try, since the first finds cold caches."""
         lower, upper = np.hstack(self._bounds)
         limits = {"lbx": lower, "ubx": upper, "lbg": 0, "ubg": 0}
         before = self._solver(x0=np.concatenate(self._guesses), p=0, **limits)
         start = {"x0": before["x"], "lam_x0": before["lam_x"], "lam_g0": before["lam_g"]}
         seconds = []
-        for _ in range(3):
+        for _ in range(TRIES):
             started = perf_counter()
             result = self._solver(p=1, **start, **limits)
             seconds.append(perf_counter() - started)

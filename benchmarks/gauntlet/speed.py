@@ -1,7 +1,7 @@
 """Time each plant's least-squares cycle beside warm IPOPT:  python -m benchmarks.gauntlet.speed [NAMES]
 
-The medians are over the same evenly spaced full windows, less any on which IPOPT fails.
-"apart" is the median distance between the two estimates, in sds.
+Both take the quickest of three tries. The medians are over the same evenly spaced full windows, less any on
+which IPOPT fails. "apart" is the median distance between the two estimates, in sds.
 """
 
 import logging
@@ -11,13 +11,14 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.gauntlet import Plant, load_plant, plant_names
-from benchmarks.gauntlet.ipopt_mesh import IpoptOnMesh
+from benchmarks.gauntlet.ipopt_mesh import TRIES, IpoptOnMesh
 from benchmarks.gauntlet.truth import simulate
 from benchmarks.recording import Sample, solved_windows
 from estimator import Estimator
 from estimator.parts import plant_for
 
 WINDOWS = 9
+KNOWN = 1e-12  # of a state's size: an sd by which no distance can be judged
 
 
 def cycle_times(estimator: Estimator, samples: list[Sample]) -> np.ndarray:
@@ -33,8 +34,9 @@ def cycle_times(estimator: Estimator, samples: list[Sample]) -> np.ndarray:
 def compare(plant: Plant) -> float:
     model = plant.model()
     samples = simulate(plant, 0).samples
-    estimator = Estimator(model, loss="least_squares")
-    ours = cycle_times(estimator, samples)
+    estimators = [Estimator(model, loss="least_squares") for _ in range(TRIES)]
+    ours = np.min([cycle_times(estimator, samples) for estimator in estimators], axis=0)
+    estimator = estimators[0]
     arrays = plant_for(model, estimator.settings)
     chosen = np.linspace(estimator.settings.horizon, len(samples) - 1, WINDOWS).round()
     rows = []
@@ -42,7 +44,7 @@ def compare(plant: Plant) -> float:
         if k in chosen and (theirs := IpoptOnMesh(arrays, solved).solve()).has_succeeded:
             sds = np.sqrt(solved.covariances.variances[-1])
             apart = np.abs(theirs.states - solved.node_values(-1)[: arrays.nx]) / np.where(
-                sds > 0, sds, np.inf
+                sds > KNOWN * arrays.sizes[: arrays.nx], sds, np.inf
             )
             rows.append((solved.mesh.nodes[-1], 1e3 * ours[k], 1e3 * theirs.seconds, apart.max()))
     if not rows:

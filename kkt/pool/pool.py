@@ -6,6 +6,7 @@ import threading
 import time
 from typing import Self
 
+import kkt.pool.rank_peers  # noqa: F401  (so that the ranks find its kernels compiled with the rest)
 from kkt.kernels.start_up import log
 from kkt.pool import wire
 from kkt.pool.job import Job

@@ -19,7 +19,7 @@ from kkt.solver import BY_IPOPT, Solver, Strategy, scale_of
 # A pool gains only if both are reached. The first pays for the round trips. The second pays for what grows
 # with a stage's size but is not shared: the ranks' joins, and the sensitivities that they send back.
 _LEAST_MULTIPLICATIONS = 2.5e8  # in one factor
-_LEAST_STAGES = 40
+_LEAST_STAGES = 100
 
 
 class _PoolDown(Exception):

@@ -1,6 +1,7 @@
 """A rank's talk with the others. All run the same interior-point loop, on the same combined scalars."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,8 +27,10 @@ from kkt.linear.spans import (
 from kkt.links import link_sources
 from kkt.measures import Direction, Merit
 from kkt.peers import Peers
-from kkt.pool.team import Team
 from kkt.problem import Layout, Problem
+
+if TYPE_CHECKING:  # Importing it starts MPI.
+    from kkt.pool.team import Team
 
 
 class RankPeers(Peers):
@@ -47,7 +50,7 @@ class RankPeers(Peers):
         self.combine_merits = self._combine_merits
         self.combine_directions = self._combine_directions
 
-    def begin(self, team: Team, offset: int, problem: Problem) -> None:
+    def begin(self, team: "Team", offset: int, problem: Problem) -> None:
         self.team = team
         self.offset = offset
         self._problem = problem
@@ -123,7 +126,7 @@ class RankPeers(Peers):
         self.direction = Direction(*(combine(column) for combine, column in zip(ways, columns, strict=True)))
 
 
-# A join of two spans is a reduction like any other. Only ranks compile these ways into it.
+# A join of two spans is a reduction like any other.
 
 
 @entry

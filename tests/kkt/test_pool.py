@@ -124,10 +124,12 @@ def test_one_pool_serves_many_estimators_keeps_small_ones_in_process_and_frees_c
                 wire.send(link, ["open", chain.stage.layout, derivatives.pattern, derivatives.programs()])
                 return wire.receive(link)[1][1] - 1
 
-        for name, horizon in ("cstr", 50), ("column", 10):
+        for name, horizon in ("cstr", 100), ("column", 50):
             with Estimator(load_model(name), workers=pool, horizon=horizon) as small:
                 assert small.backend == "serial"
-        columns = [Estimator(load_model("column"), workers=pool, method="full", horizon=50) for _ in range(2)]
+        columns = [
+            Estimator(load_model("column"), workers=pool, method="full", horizon=100) for _ in range(2)
+        ]
         for at in (0, 60):  # A window of one stage has nothing to share out.
             assert [column.update(at, {}).time for column in columns] == [at, at]
         assert (columns[0].backend, chains_held()) == ("pool", 2)

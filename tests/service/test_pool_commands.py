@@ -92,7 +92,7 @@ def test_serve_shares_its_ranks_and_none_outlives_it(start):
     process, url = start("serve", "--port", "0", "--workers", "2", fresh=True)
     with httpx.Client(base_url=f"{url}/v1", timeout=240, trust_env=False) as http:
         for id, model in {"a": "column", "b": "column", "c": "cstr"}.items():
-            body = {"model": model, "settings": {"horizon": 50}}
+            body = {"model": model, "settings": {"horizon": 100}}
             assert http.put(f"/estimators/{id}", json=body).status_code == 201
         eventually(lambda: http.get("/estimators/a").json()["backend"] == "pool")
         for id in "abcabc":
@@ -162,7 +162,7 @@ def test_the_compose_services_work_together_as_local_processes(launch, tmp_path)
     assert get("/v1/demo", token="wrong").status_code == 401
     created = httpx.put(
         f"http://127.0.0.1:{http_port}/v1/estimators/long",
-        json={"model": "column", "settings": {"horizon": 50}},
+        json={"model": "column", "settings": {"horizon": 100}},
         headers={"Authorization": f"Bearer {TOKEN}"},
         trust_env=False,
         timeout=240,
