@@ -90,7 +90,7 @@ class Parts:
         )
         self.archive = Archive(reaches_back, 1e-6 * settings.sample_time)
         self.horizon = MovingHorizon(
-            self.transcription, rows, schedule, solver, self.recovery, self.archive, settings
+            self.transcription, rows, schedule, solver, self.recovery, past, self.archive, settings
         )
         self.late = LateSamples(plant, rows, schedule, self.horizon, solver, health, losses)
         self.predictor = Predictor(self.transcription, rows)

@@ -83,7 +83,8 @@ class SensitivityUpdate(Struct):
         self._moving = plant.moving
         self._step_length = 1.0 if plant.model.discrete else plant.conditions.sample_time
 
-    def prepare(self, prediction: Prediction, inputs: Floats) -> tuple[Step, Linearisation]:
+    @long_entry
+    def prepare(self, prediction: Prediction, inputs: Vector) -> tuple[Step, Linearisation]:
         model, is_defined = self._linearised(prediction, inputs)
         return self._step(prediction, model, is_defined, None), model
 

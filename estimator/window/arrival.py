@@ -24,8 +24,8 @@ from kkt.kernels import Floats, entry, given
 
 def keep_newest(solved: SolvedWindow, count: int) -> Window:
     """The window of the newest samples, with the earlier ones in its arrival cost, and this solution."""
-    window, is_final = _with_stationary_arrival(solved, count)
-    return window if is_final else window._replace(arrival=_arrival(solved, solved.length - count))
+    window, is_final = with_stationary_arrival(solved, count)
+    return window if is_final else window._replace(arrival=arrival_at(solved, solved.length - count))
 
 
 def arrivals(solved: SolvedWindow) -> list[Gaussian]:
@@ -51,7 +51,7 @@ def newest_arrival(solved: SolvedWindow) -> Gaussian:
     return _loosened(prediction, solved, -1)
 
 
-def _arrival(solved: SolvedWindow, sample: int) -> Gaussian:
+def arrival_at(solved: SolvedWindow, sample: int) -> Gaussian:
     mean = _stationary_mean(solved, sample)
     if mean is None:
         mean = next(itertools.islice(_filtered_means(solved), sample - 1, None))
@@ -59,7 +59,7 @@ def _arrival(solved: SolvedWindow, sample: int) -> Gaussian:
 
 
 @entry
-def _with_stationary_arrival(solved: SolvedWindow, count: int) -> tuple[Window, bool]:
+def with_stationary_arrival(solved: SolvedWindow, count: int) -> tuple[Window, bool]:
     """False if the arrival cost must be found in another way, or loosened."""
     window = solved.window
     first = max(solved.length - count, 0)

@@ -11,7 +11,8 @@ from estimator.intake.schedule import Schedule
 from estimator.sensors.readings import UNUSED
 from estimator.settings import Settings
 from estimator.window.archive import Archive
-from estimator.window.arrival import keep_newest
+from estimator.window.arrival import arrival_at, keep_newest, with_stationary_arrival
+from estimator.window.recovery.past import Past
 from estimator.window.recovery.review import Recovery
 from estimator.window.solved import SolvedWindow
 from estimator.window.solver import Solved, WindowSolver, log
@@ -48,6 +49,7 @@ class MovingHorizon:
         schedule: Schedule,
         solver: WindowSolver,
         recovery: Recovery,
+        past: Past,
         archive: Archive,
         settings: Settings,
     ) -> None:
@@ -57,6 +59,7 @@ class MovingHorizon:
         self._rows = rows
         self._solver = solver
         self._recovery = recovery
+        self._past = past
         self._schedule = schedule
         self._archive = archive
         self._horizon = settings.horizon
@@ -84,16 +87,16 @@ class MovingHorizon:
 
     def shift(self, solved: SolvedWindow, newcomer: Newcomer) -> Window:
         """Add the sample, and fold the oldest into the arrival cost if the window is full."""
-        kept = keep_newest(solved, self._horizon)
-        if solved.length > self._horizon:
-            self._recovery.remember(solved, self._horizon)
-            if solved.has_undetermined:
-                kept = track_undetermined(kept, solved, self._plant)
-        return _extended(kept, solved, newcomer)
+        window, is_final = _shifted(solved, newcomer, self._horizon, self._past)
+        if not is_final:
+            window = window._replace(arrival=arrival_at(solved, solved.length - self._horizon))
+        if solved.has_undetermined and solved.length > self._horizon:
+            return track_undetermined(window, solved, self._plant)
+        return window
 
     def window_of(self, solved: SolvedWindow) -> Window:
         """To solve again with other data. If it was left too long, its oldest samples go into the past."""
-        self._recovery.remember(solved, self._horizon + 1)
+        self._past.add_all_but(solved, self._horizon + 1)
         return keep_newest(solved, self._horizon + 1)
 
     def reopened(self, window: Window, time: float) -> Window:
@@ -102,7 +105,7 @@ class MovingHorizon:
 
     def take_back(self, window: Window) -> None:
         """Its samples are about to change, and will be remembered afresh as they leave it."""
-        self._recovery.forget_from(window.samples.item(0, TIME))
+        self._past.drop_from(window.samples.item(0, TIME))
 
     def until(self, time: float, window: Window) -> Window | None:
         """Without the later samples, and what they brought. None if no earlier one is remembered."""
@@ -123,7 +126,7 @@ class MovingHorizon:
         ramps_start = max(self._schedule.ramps_start(), window.samples.item(-1, TIME) - self._longest_ramp)
         self._archive.drop_before(min(time - self._delays.max(), ramps_start))
         archived = [entry.time for entry in self._archive.entries[:1]]
-        self._schedule.drop_before(min(window.samples.item(0, TIME), self._recovery.oldest_time(), *archived))
+        self._schedule.drop_before(min(window.samples.item(0, TIME), self._past.oldest_time(), *archived))
 
     def adapt(self, window: Window) -> Window:
         """A stored window, which may have had another horizon or other collocation points."""
@@ -186,8 +189,10 @@ class MovingHorizon:
 
 
 @entry
-def _extended(kept: Window, solved: SolvedWindow, newcomer: Newcomer) -> Window:
-    """`kept` is what stays of the solved window."""
+def _shifted(solved: SolvedWindow, newcomer: Newcomer, horizon: int, past: Past) -> tuple[Window, bool]:
+    """Also return whether its arrival cost is final."""
+    kept, is_final = with_stationary_arrival(solved, horizon)
+    past.add_all_but(solved, horizon)
     count, width = kept.samples.shape
     samples = np.empty((count + 1, width))
     copy_into(kept.samples, samples)
@@ -200,7 +205,7 @@ def _extended(kept: Window, solved: SolvedWindow, newcomer: Newcomer) -> Window:
         newcomer.multipliers,
         solved.solution.last_sensitivities,
     )
-    return Window(
+    window = Window(
         samples=samples,
         arrival=kept.arrival,
         guess=guess,
@@ -213,3 +218,4 @@ def _extended(kept: Window, solved: SolvedWindow, newcomer: Newcomer) -> Window:
         # Of the RECENT samples, all but the new one are the last window's newest.
         anchor=solved.covariances.priors[1 - RECENT].copy() if count > RECENT + 1 else None,
     )
+    return window, is_final

@@ -20,7 +20,7 @@ _SOMETHING = 1e-7  # One between the two may be a weak effect, which a longer ru
 
 
 def track_undetermined(kept: Window, solved: SolvedWindow, plant: Plant) -> Window:
-    """`kept` is what stays of the solved window."""
+    """`kept` is the window that follows the solved one."""
     constants = plant.constants
     before = kept.undetermined
     if len(constants) < 2:

@@ -8,10 +8,12 @@ while another kernel replaces that field. It is safe with a field that it also s
 from typing import Any
 
 from numba import types
-from numba.core import compiler, ir, lowering
+from numba.core import compiler, ir
 from numba.core.compiler_machinery import register_pass
 from numba.core.registry import cpu_target
 from numba.core.typed_passes import NativeLowering
+
+from kkt.kernels.loops import CompactLoops
 
 _ITERATORS = enumerate, zip
 _VIEWS = "getiter", "iternext", "pair_first", "exhaust_iter", "build_tuple", "cast"
@@ -29,7 +31,7 @@ class BorrowingCompiler(compiler.CompilerBase):
         return [passes]
 
 
-class _Lower(lowering.Lower):
+class _Lower(CompactLoops):
     context: Any
 
     def pre_lower(self) -> None:

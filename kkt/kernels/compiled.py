@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
 
 from kkt.kernels.borrowing import BorrowingCompiler
@@ -21,7 +23,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = OPTIONS | {"nopython": True}
 
 # How any kernel is compiled.
-_TOOLS = "arrays", "borrowing", "boxing", "calls", "compiled", "entries", "fields", "struct_type", "structs"
+_TOOLS = (
+    "arrays",
+    "borrowing",
+    "boxing",
+    "calls",
+    "compiled",
+    "entries",
+    "fields",
+    "loops",
+    "struct_type",
+    "structs",
+)
 
 
 class Kernel(CPUDispatcher):
@@ -59,17 +72,21 @@ def _cached(compiled: Kernel) -> Kernel:
 
 @functools.cache
 def _fingerprint(module_name: str) -> str:
-    """A hash of a module's source and of every module whose kernels, structs or tuples it imports."""
+    """A hash of a module's source and constants, and of every module whose compiled code it imports."""
     module = sys.modules[module_name]
-    imported = {
-        value.__module__
-        for value in vars(module).values()
-        if hasattr(value, "py_func") or (inspect.isclass(value) and hasattr(value, "_fields"))
-    }
+    values = vars(module).values()
+    imported = {value.__module__ for value in values if _shapes_machine_code(value)}
+    constants = repr([value for value in values if isinstance(value, int | float | np.dtype)])
     digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + _tools_fingerprint())
+    digest.update(constants.encode())
     for name in sorted(imported - {module_name}):
         digest.update(_fingerprint(name).encode())
     return digest.hexdigest()[:16]
+
+
+def _shapes_machine_code(value: object) -> bool:
+    is_struct_or_tuple = inspect.isclass(value) and hasattr(value, "_fields")
+    return is_struct_or_tuple or hasattr(value, "py_func") or isinstance(value, _Intrinsic)
 
 
 @functools.cache

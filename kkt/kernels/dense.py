@@ -22,6 +22,7 @@ _UPPER = ord("U")
 _RIGHT = ord("R")
 NO_VARIANCE = 1e-200  # keeps the factor of a known variable regular
 _SMALL = 512  # multiplications below which a library call costs more than a loop
+_FEW_ROWS = 4  # that do not repay packing the other matrix into tiles
 
 
 def _bind(library: str, name: str, pointers: int) -> Any:
@@ -69,7 +70,7 @@ def _large_product(
 def multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
     """out = factor a b + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
-    if rows > 1 and a.size * columns > _SMALL:
+    if rows > _FEW_ROWS and a.size * columns > _SMALL:
         _large_product(factor, a, False, b, False, keep, out)
         return
     for i in range(rows):
@@ -86,7 +87,7 @@ def multiply(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> N
 def multiply_by_transpose(factor: float, a: Floats, b: Floats, keep: float, out: Floats) -> None:
     """out = factor a b' + keep out, where keep is 0 or 1."""
     rows, columns = out.shape
-    if rows > 1 and a.size * columns > _SMALL:
+    if rows > _FEW_ROWS and a.size * columns > _SMALL:
         _large_product(factor, a, False, b, True, keep, out)
         return
     for i in range(rows):

@@ -8,8 +8,8 @@ import numpy as np
 from kkt.kernels.compiled import kernel
 
 _NAMES = (
-    "EXP LOG SQRT POW CONSTPOW LT LE EQ NE NOT AND OR FABS SIGN COPYSIGN FMIN "
-    "FMAX FLOOR CEIL LOG1P EXPM1 SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ERF"
+    "EXP LOG POW CONSTPOW NE NOT AND OR COPYSIGN FLOOR CEIL "
+    "LOG1P EXPM1 SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ERF"
 )
 SCALAR_OPERATIONS = {getattr(casadi, f"OP_{name}") for name in _NAMES.split()}
 
@@ -20,16 +20,8 @@ def apply_scalar(operation: int, a: float, b: float) -> float:
         return math.exp(a)
     if operation == casadi.OP_LOG:
         return math.log(a)
-    if operation == casadi.OP_SQRT:
-        return math.sqrt(a)
     if operation in (casadi.OP_POW, casadi.OP_CONSTPOW):
         return math.pow(a, b)
-    if operation == casadi.OP_LT:
-        return 1.0 if a < b else 0.0
-    if operation == casadi.OP_LE:
-        return 1.0 if a <= b else 0.0
-    if operation == casadi.OP_EQ:
-        return 1.0 if a == b else 0.0
     if operation == casadi.OP_NE:
         return 1.0 if a != b else 0.0
     if operation == casadi.OP_NOT:
@@ -38,16 +30,8 @@ def apply_scalar(operation: int, a: float, b: float) -> float:
         return 1.0 if a != 0 and b != 0 else 0.0
     if operation == casadi.OP_OR:
         return 1.0 if a != 0 or b != 0 else 0.0
-    if operation == casadi.OP_FABS:
-        return abs(a)
-    if operation == casadi.OP_SIGN:
-        return -1.0 if a < 0 else 1.0 if a > 0 else a
     if operation == casadi.OP_COPYSIGN:
         return math.copysign(a, b)
-    if operation == casadi.OP_FMIN:
-        return a if a < b or b != b else b
-    if operation == casadi.OP_FMAX:
-        return a if a > b or b != b else b
     if operation == casadi.OP_FLOOR:
         return np.floor(a)
     if operation == casadi.OP_CEIL:

@@ -3,26 +3,12 @@
 The loop is compiled once for all models, so users need no C compiler.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import casadi
 import numpy as np
-from casadi import (
-    OP_ADD,
-    OP_CONST,
-    OP_DIV,
-    OP_IF_ELSE_ZERO,
-    OP_INPUT,
-    OP_INV,
-    OP_MUL,
-    OP_NEG,
-    OP_OUTPUT,
-    OP_SQ,
-    OP_SUB,
-    OP_TWICE,
-)
-from llvmlite import ir
+from casadi import OP_INPUT, OP_OUTPUT
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -31,25 +17,24 @@ from kkt.kernels.arrays import Floats, Indices, Matrix, PlaceTable, Vector
 from kkt.kernels.compiled import kernel
 from kkt.kernels.entries import long_entry
 from kkt.kernels.fields import Callback
-from kkt.kernels.scalar_operations import SCALAR_OPERATIONS, apply_scalar
+from kkt.kernels.instructions import listing_of
+from kkt.kernels.packed_operations import VECTOR, apply_packed
+from kkt.kernels.scalar_operations import apply_scalar
 from kkt.kernels.start_up import log
 from kkt.kernels.structs import MutableStruct, Struct
 
-_VECTOR = 8
 _MOST_LANES = 40  # more would push a large model's registers out of the cache
-_REWRITTEN = {OP_SQ: OP_MUL, OP_TWICE: OP_ADD, OP_NEG: OP_MUL, OP_INV: OP_DIV}
-_SUPPORTED = {OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_IF_ELSE_ZERO, *_REWRITTEN, *SCALAR_OPERATIONS}
 
 
 class Program(NamedTuple):
-    """Rows of `code` are (operation, result, left, right). The first registers hold the constants."""
+    """A `Listing`, and where its inputs and outputs are."""
 
     code: PlaceTable
     constants: Vector
     registers: int
     gather: Annotated[
         Indices, np.int32, 2
-    ]  # [input, point]: a column of `first`, or -1 - a column of `second`
+    ]  # [input, point]: a column of `first` at all points, or -1 - a column of `second`
     scatter: PlaceTable  # [output, point]: the column of `target` to add to
 
 
@@ -111,71 +96,18 @@ def chained(tapes: Sequence[Tape]) -> Tape:
 def record_tape(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter: Indices) -> Tape:
     """`gather` and `scatter` have a row per point; their entries are as in `Program`."""
     function = casadi.Function("tape", [inputs], [casadi.densify(outputs)], {"cse": True})
-    program = _translate(function, gather, scatter)
-    if program is None:
+    listing = listing_of(function)
+    if listing is None:
         log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
-    return Tape(program) if program else Tape(None, Interpreter(function, gather, scatter))
-
-
-def _translate(function: casadi.Function, gather: Indices, scatter: Indices) -> Program | None:
-    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    values = {k: function.instruction_constant(k) for k, code in enumerate(operations) if code == OP_CONST}
-    constants = {value: slot for slot, value in enumerate(dict.fromkeys([1.0, -1.0, *values.values()]))}
-    home: dict[int, int] = {}  # where each of CasADi's registers now lives among ours
-    code = []
-    for k, operation in enumerate(operations):
-        arguments = function.instruction_input(k)
-        results = function.instruction_output(k)
-        if operation == OP_CONST:
-            home[results[0]] = constants[values[k]]
-        elif operation == OP_OUTPUT:
-            code.append((operation, results[1], home[arguments[0]], 0))
-        elif operation == OP_INPUT:
-            home[results[0]] = len(constants) + results[0]
-            code.append((operation, home[results[0]], arguments[1], 0))
-        elif operation in _SUPPORTED:
-            left = home[arguments[0]]
-            right = home[arguments[-1]]
-            if operation == OP_NEG:
-                right = constants[-1.0]
-            elif operation == OP_INV:
-                left = constants[1.0]
-            home[results[0]] = len(constants) + results[0]
-            code.append((_REWRITTEN.get(operation, operation), home[results[0]], left, right))
-        else:
-            return None
-    return Program(
-        np.array(code, np.uint32).reshape(-1, 4),
-        np.array(list(constants)),
-        len(constants) + function.sz_w(),
+        return Tape(None, Interpreter(function, gather, scatter))
+    program = Program(
+        np.array(listing.rows, np.uint32).reshape(-1, 5),
+        np.array(listing.constants),
+        listing.registers,
         np.ascontiguousarray(gather.T, np.int32),
         np.ascontiguousarray(scatter.T, np.uint32),
     )
-
-
-def _packed(instruction: str) -> Callable[..., None]:
-    """work[result] = work[left] (instruction) work[right], on one vector of lanes.
-
-    LLVM would not vectorise the plain loop, since a result often overwrites an operand.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        work = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        vector = ir.VectorType(ir.DoubleType(), _VECTOR).as_pointer()
-        result, left, right = (builder.bitcast(builder.gep(work, [at]), vector) for at in arguments[1:])
-        value = getattr(builder, instruction)(builder.load(left, align=8), builder.load(right, align=8))
-        builder.store(value, result, align=8)
-
-    def declare(typing_context: Any, work: Any, result: Any, left: Any, right: Any) -> Any:
-        return types.void(work, types.intp, types.intp, types.intp), generate
-
-    return intrinsic(declare)
-
-
-_add = _packed("fadd")
-_subtract = _packed("fsub")
-_multiply = _packed("fmul")
-_divide = _packed("fdiv")
+    return Tape(program)
 
 
 @intrinsic
@@ -183,9 +115,9 @@ def _lane_table(typing_context: Any) -> Any:
     """An index for each lane, on the stack."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, cgutils.int32_t, size=_MOST_LANES)
+        return cgutils.alloca_once(builder, cgutils.intp_t, size=_MOST_LANES)
 
-    return types.CPointer(types.uint32)(), generate
+    return types.CPointer(types.uintp)(), generate
 
 
 @kernel
@@ -199,60 +131,52 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
     if total == 0:
         return
     passes = -(-total // _MOST_LANES)
-    width = -(-total // (passes * _VECTOR)) * _VECTOR
-    memory = np.empty(program.registers * width + _VECTOR)
+    width = -(-total // (passes * VECTOR)) * VECTOR
+    memory = np.empty(program.registers * width + VECTOR)
     work = memory[-np.intp(memory.ctypes.data) % 64 // 8 :]  # start on a cache line
     for slot in range(len(constants)):
         for lane in range(width):
             work[slot * width + lane] = constants[slot]
-    row = _lane_table()
+    firsts = first.reshape(first.size)
+    seconds = second.reshape(second.size)
+    targets = target.reshape(target.size)
+    # Each lane's point, and the start of its row in those three:
     point = _lane_table()
+    in_first = _lane_table()
+    in_second = _lane_table()
+    in_target = _lane_table()
+    row = at_point = 0
     for done in range(0, total, width):
         lanes = min(width, total - done)
-        at_row, at_point = divmod(done, points)
-        for lane in range(width):
-            row[lane] = at_row
+        for lane in range(lanes):
             point[lane] = at_point
-            if lane + 1 < lanes:  # Spare lanes repeat the last point, since stale values may be slow.
-                at_row, at_point = (at_row, at_point + 1) if at_point + 1 < points else (at_row + 1, 0)
+            in_first[lane] = row * first.shape[1]
+            in_second[lane] = row * second.shape[1]
+            in_target[lane] = row * target.shape[1]
+            row, at_point = (row, at_point + 1) if at_point + 1 < points else (row + 1, 0)
         for k in range(len(code)):
             operation = code[k, 0]
             result = code[k, 1] * width
             left = code[k, 2] * width
             right = code[k, 3] * width
-            if operation == OP_MUL:
-                for lane in range(0, width, _VECTOR):
-                    _multiply(work, result + lane, left + lane, right + lane)
-            elif operation == OP_ADD:
-                for lane in range(0, width, _VECTOR):
-                    _add(work, result + lane, left + lane, right + lane)
-            elif operation == OP_SUB:
-                for lane in range(0, width, _VECTOR):
-                    _subtract(work, result + lane, left + lane, right + lane)
-            elif operation == OP_DIV:
-                for lane in range(0, width, _VECTOR):
-                    _divide(work, result + lane, left + lane, right + lane)
-            elif operation == OP_INPUT:
-                sources = gather[code[k, 2]]
-                for lane in range(width):
-                    column = sources[point[lane]]
-                    if column >= 0:
-                        work[np.uintp(result + lane)] = first[row[lane], np.uint32(column)]
-                    else:
-                        work[np.uintp(result + lane)] = second[row[lane], np.uint32(-1 - column)]
-            elif operation == OP_OUTPUT:
-                columns = scatter[code[k, 1]]
+            if apply_packed(work, width, operation, result, left, right, code[k, 4] * width):
+                continue
+            if operation == OP_OUTPUT:
                 for lane in range(lanes):
-                    target[row[lane], columns[point[lane]]] += work[np.uintp(left + lane)]
-            elif operation == OP_IF_ELSE_ZERO:
-                for lane in range(width):
-                    value = work[np.uintp(right + lane)]
-                    work[np.uintp(result + lane)] = value if work[np.uintp(left + lane)] else 0.0
-            else:
-                value = 0.0
-                for lane in range(width):
-                    if lane < lanes:
-                        value = apply_scalar(
-                            operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)]
-                        )
+                    column = scatter[code[k, 1], point[lane]]
+                    targets[in_target[lane] + column] += work[np.uintp(left + lane)]
+                continue
+            if operation != OP_INPUT:
+                for lane in range(lanes):
+                    value = apply_scalar(operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)])
                     work[np.uintp(result + lane)] = value
+            elif gather[code[k, 2], 0] >= 0:
+                for lane in range(lanes):
+                    column = np.uint32(gather[code[k, 2], point[lane]])
+                    work[np.uintp(result + lane)] = firsts[in_first[lane] + column]
+            else:
+                for lane in range(lanes):
+                    column = np.uint32(-1 - gather[code[k, 2], point[lane]])
+                    work[np.uintp(result + lane)] = seconds[in_second[lane] + column]
+            for lane in range(lanes, width):  # Stale values in the spare lanes may be slow.
+                work[np.uintp(result + lane)] = 1.0

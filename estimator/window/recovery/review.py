@@ -128,10 +128,6 @@ class Recovery:
     def rivals_reach(self, solved: SolvedWindow, model: Linearisation) -> Reach | None:
         return self._rivals.look_ahead(solved, model)
 
-    def remember(self, solved: SolvedWindow, staying: int) -> None:
-        """Keep the samples that leave the window."""
-        self._past.add_all_but(solved, staying)
-
     def window_until(self, time: float, window: Window) -> Window | None:
         return window_until(time, window, self._past, self._transcription, self._schedule)
 
@@ -140,13 +136,7 @@ class Recovery:
         self._rivals.running = []
         self._health.clear_evidence()
         if solved is not None:
-            self.forget_from(solved.window.samples.item(0, TIME))
-
-    def forget_from(self, time: float) -> None:
-        self._past.drop_from(time)
-
-    def oldest_time(self) -> float:
-        return self._past.oldest_time()
+            self._past.drop_from(solved.window.samples.item(0, TIME))
 
     def forget(self) -> None:
         self._past.clear()

@@ -37,6 +37,33 @@ def test_every_operation_and_its_derivative_matches_casadi(rows):
     assert compare(casadi.vertcat(values, slopes), a, b, rows).program
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_reordered_and_fused_arithmetic_matches_casadi(seed):
+    random = np.random.default_rng(seed)
+    a, b = SX.sym("a"), SX.sym("b")
+    values = [a, b, SX(0.3)]
+    for _ in range(300):
+        x, y, z = (values[i] for i in random.integers(len(values), size=3))
+        values.append(
+            casadi.sin([x * y + z, x * y - z, z - x * y, z + x * x, x * y - y * z][random.integers(5)])
+        )
+    assert compare(casadi.vertcat(*values[::7]), a, b, 9).program
+
+
+def test_equal_products_cancel_exactly():
+    a, b = SX.sym("a"), SX.sym("b")
+    compare(casadi.sqrt(casadi.vertcat(a * a - b * b, 0.1 * b - 0.1 * a)), a, b, 100)
+
+
+def test_a_nan_is_treated_as_in_casadi():
+    a, b = SX.sym("a"), SX.sym("b")
+    roots = casadi.sqrt(a), casadi.sqrt(b)
+    values = [getattr(casadi, name)(*roots) for name in ("lt", "le", "eq", "fmin", "fmax")]
+    assert compare(
+        casadi.vertcat(*values, casadi.sign(roots[0]), casadi.if_else(*roots, 2)), a, b, 100
+    ).program
+
+
 def test_an_operation_with_no_compiled_form_falls_back_and_says_so(caplog):
     a, b = SX.sym("a"), SX.sym("b")
     assert compare(casadi.vertcat(casadi.asinh(a) * b, a), a, b, 5).interpreter
