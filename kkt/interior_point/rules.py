@@ -54,9 +54,10 @@ class NewtonSteps(MutableStruct):
         if is_unblocked(held) and held_error <= max(1, self.contraction * last_error):
             return held
         fresh = self.with_new_factor(barrier)
-        # Where curvature is dropped, Newton's method is slow with any factor, so ask less of the held one.
-        if abs(error_of(fresh, objective) - held_error) < _SAME_STEP * held_error:
-            self.contraction = _SLOW_CONTRACTION
+        # Where curvature is dropped, Newton's method is slow with any factor, so half its pace will do.
+        is_same = abs(error_of(fresh, objective) - held_error) < _SAME_STEP * held_error
+        if is_same and held_error < last_error:
+            self.contraction = max(math.sqrt(held_error / last_error), _SLOW_CONTRACTION)
         return fresh
 
 

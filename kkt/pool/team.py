@@ -12,7 +12,8 @@ from kkt.kernels.start_up import log
 from kkt.pool import wire
 
 _LEAST_PATIENCE = 4.0  # seconds
-_EAGER_SECONDS = 0.002
+# A core that has slept between the requests of one cycle is slow for long after, in a virtual machine.
+_EAGER_SECONDS = 0.03
 _LONGEST_NAP = 0.01
 
 
