@@ -154,9 +154,9 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that the service sends."""
-        values = self._bounded(slice(len(self._answer.sds))).tolist()
-        sds = self._answer.sds.tolist()
         names = self._names
+        sds = self._answer.sds.tolist()
+        values = np.minimum(np.maximum(self._answer.values[: len(sds)], names.lower), names.upper).tolist()
         timing = self.timing
         result: dict[str, Any] = {"sequence": self.sequence, "time": self.time, "status": self.status}
         if self.reason:
@@ -182,9 +182,6 @@ class Estimate:
     def _value(self, i: int) -> Value:
         value = min(max(self._answer.values.item(i), self._names.lower.item(i)), self._names.upper.item(i))
         return Value(value, self._answer.sds.item(i))
-
-    def _bounded(self, at: slice) -> Floats:
-        return np.minimum(np.maximum(self._answer.values[at], self._names.lower[at]), self._names.upper[at])
 
 
 def _reading(

@@ -12,6 +12,26 @@ SURPLUS = "surplus_connection"  # a key of the scope's state, on which the guard
 _SURPLUS_SECONDS = 2  # long enough to ask, and be told of the limit
 
 
+class _HeadWithBody:
+    """Uvicorn writes an answer's head by itself, which costs both ends another packet and another waking."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head: bytes | None = None
+
+    def write(self, data: bytes) -> None:
+        if self._head is not None:
+            self._transport.write(self._head + data)
+            self._head = b""
+        elif data.startswith(b"HTTP/1.1 100"):  # The client waits for this one.
+            self._transport.write(data)
+        else:
+            self._head = data
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+
 class Connection(ZttpProtocol):
     """Uvicorn's own limit lets websockets through, waits for ever for a request, and gives no reason."""
 
@@ -28,6 +48,12 @@ class Connection(ZttpProtocol):
             self._watch = self.loop.call_later(_SURPLUS_SECONDS, transport.abort)
         else:
             self._watch = self.loop.call_later(MOST_ARRIVAL_SECONDS, self._close_if_stalled, None)
+
+    def handle_events(self, event: Any) -> None:
+        earlier_request = self.cycle
+        super().handle_events(event)
+        if self.cycle is not earlier_request:
+            self.cycle.transport = _HeadWithBody(self.transport)  # type: ignore[assignment]
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watch.cancel()

@@ -195,7 +195,9 @@ class Metrics(Collector):
                 yield id, self._registry.find(id)
 
     def _count_some(self) -> None:
-        for _ in range(min(len(self._uncounted), _ESTIMATES_PER_TURN)):
+        """And a share of the backlog, which would otherwise grow for as long as turns bring more."""
+        backlog = len(self._uncounted)
+        for _ in range(min(backlog, _ESTIMATES_PER_TURN + backlog // 4)):
             self._count(*self._uncounted.popleft())
         if self._uncounted:
             asyncio.get_running_loop().call_soon(self._count_some)

@@ -26,6 +26,7 @@ from service.store.record import Checkpoint, Definition, Entry, Record
 from service.store.store import Store
 
 SAMPLES_PER_CHECKPOINT = 50
+QUICK_SAMPLES_PER_CHECKPOINT = 200  # Saving one costs as much as ten of them.
 QUICK_SECONDS = 0.001  # A longer background step gains from running beside the event loop.
 STEPS_JUDGED = 4
 
@@ -71,7 +72,7 @@ class DurableEstimator:
         self._checkpointed = 0
         self._step_seconds: deque[float] = deque(maxlen=STEPS_JUDGED)
         # Estimators that are fed together would otherwise all save a checkpoint at once.
-        self._checkpoint_turn = zlib.crc32(id.encode()) % SAMPLES_PER_CHECKPOINT
+        self._checkpoint_turn = zlib.crc32(id.encode())
 
     @classmethod
     def create(
@@ -218,7 +219,8 @@ class DurableEstimator:
             else:
                 self._step_seconds.append(thread_time() - started)
                 self.is_quick = min(self._step_seconds) < QUICK_SECONDS and self.estimator.backend == "serial"
-            since_its_turn = (self._sequence - self._checkpoint_turn) % SAMPLES_PER_CHECKPOINT
+            period = QUICK_SAMPLES_PER_CHECKPOINT if self.is_quick else SAMPLES_PER_CHECKPOINT
+            since_its_turn = (self._sequence - self._checkpoint_turn) % period
             self._checkpoint_after(since_its_turn + 1)
 
     def delete(self) -> None:

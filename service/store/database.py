@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from service.errors import Refusal
 from service.store.faults import FaultLog, refusal_for
-from service.store.folder import FILE_NAME, check_log_belongs, claim, log_of, size_of
+from service.store.folder import FILE_NAME, check_log_belongs, claim, flush, log_of, size_of
 from service.store.schema import MIGRATIONS
 
 LOG_BYTES = 4 * 2**20  # beyond which the write-ahead log is checkpointed, and to which it then shrinks
@@ -89,6 +89,8 @@ class Database:
 
     def checkpoint(self, mode: Literal["PASSIVE", "TRUNCATE"] = "PASSIVE") -> None:
         """Move the log into the file, as far as other readers allow. A failure loses nothing."""
+        if self._log:
+            flush(self._log)  # SQLite would, but with every commit waiting.
         with self._lock:
             self._refused_since_checkpoint = False
             self._mark(_CONTINUED_IN_LOG)

@@ -1,8 +1,9 @@
 """The files in the data folder, and the checks that must come before SQLite opens them."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from service.errors import Refusal
@@ -23,6 +24,12 @@ def size_of(path: Path) -> int:
         return path.stat().st_size
     except FileNotFoundError:
         return 0
+
+
+def flush(log: Path) -> None:
+    """Only a log may be opened a second time: closing a database would drop SQLite's locks on it."""
+    with suppress(OSError), log.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 @contextmanager

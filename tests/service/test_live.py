@@ -11,6 +11,7 @@ import pytest
 
 from estimator import Estimator, SampleError
 from service import limits
+from service.api.metrics import Metrics
 from service.errors import Refusal
 from service.live.garbage import YOUNG_OBJECTS
 from service.live.registry import Registry
@@ -262,18 +263,45 @@ def test_a_long_step_in_a_batch_holds_up_only_its_own_estimator(run, hold, monke
     run(scenario)
 
 
-def test_estimators_that_are_fed_together_save_checkpoints_apart(run, store):
+@pytest.mark.parametrize(("quick_seconds", "period"), [(0, 50), (60, 200)])
+def test_estimators_that_are_fed_together_save_checkpoints_apart(
+    run, store, monkeypatch, quick_seconds, period
+):
+    monkeypatch.setattr("service.live.durable.QUICK_SECONDS", quick_seconds)
+
     async def scenario(registry, runner):
         await registry.create("twin", REACTOR)
         saved = {"r": set(), "twin": set()}
-        for _ in range(100):
+        for _ in range(2 * period):
             for id, record in store.records().items():
                 await registry.find(id).ask(lambda _: "")
                 await registry.find(id).submit([SAMPLE])
                 saved[id].add(record.checkpoint().sequence)
         assert saved["r"] & saved["twin"] == {0}
         for sequences in saved.values():
-            assert max(after - before for before, after in pairwise(sorted({*sequences, 100}))) <= 51
+            gaps = [after - before for before, after in pairwise(sorted({*sequences, 2 * period}))]
+            assert period / 2 < max(gaps) <= period + 1
+
+    run(scenario)
+
+
+def test_estimates_that_come_in_large_turns_do_not_pile_up_before_the_metrics(run):
+    async def scenario(registry, runner):
+        metrics = Metrics(registry, None)
+        heard = []
+        registry.observers.append(lambda id, news: heard.append(news))
+        await runner.submit([SAMPLE])
+        [news] = heard
+        metrics.observe("r", news)
+        metrics._count_some()
+        for _ in range(100):
+            for _ in range(100):
+                metrics.observe("r", news)
+            metrics._count_some()
+        assert len(metrics._uncounted) < 500
+        assert (
+            b'asmhe_estimates_total{estimator="r",status="ok"} 10001.0' in (await metrics.get_metrics()).body
+        )
 
     run(scenario)
 

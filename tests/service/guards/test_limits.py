@@ -57,6 +57,15 @@ def test_a_declared_size_is_refused_without_waiting_for_the_body(capped):
         assert link.recv(4096).startswith(b"HTTP/1.1 413")
 
 
+def test_a_client_that_asks_first_is_told_to_send_its_body(capped):
+    head = f"POST {SAMPLES} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n"
+    with open_socket(capped) as link:
+        link.sendall(head.encode())
+        assert link.recv(4096).startswith(b"HTTP/1.1 100")
+        link.sendall(b"{}")
+        assert link.recv(4096).startswith(b"HTTP/1.1 200")
+
+
 def test_a_chunked_body_larger_than_the_memory_is_refused(capped):
     refused = capped.post(SAMPLES, content=repeat(b" " * 2**20, 2 * SPARE_BYTES // 2**20))
     assert (refused.status_code, refused.json()["code"]) == (413, "too_large")
