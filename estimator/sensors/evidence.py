@@ -11,7 +11,7 @@ import numpy as np
 
 from estimator.sensors.readings import UNUSED
 from estimator.sensors.screening import Screened
-from kkt.kernels import Floats, Records, entry, kernel
+from kkt.kernels import Records, entry, kernel
 
 _FREEDOM = 8.0  # of Student's t, under which a spike does not decide between two hypotheses
 _LARGEST = 4.0  # the most that one surprise counts
@@ -84,5 +84,6 @@ def improbability(screened: Screened) -> float:
     return total
 
 
-def student_weights(surprises: Floats) -> Floats:
-    return np.minimum((_FREEDOM + 1) / (_FREEDOM + surprises**2), 1.0)
+@kernel
+def student_weight(surprise: float) -> float:
+    return min((_FREEDOM + 1) / (_FREEDOM + surprise**2), 1.0)

@@ -16,7 +16,7 @@ import numpy as np
 
 from estimator.collocation.trajectory import Trajectory
 from estimator.window.solved import SolvedWindow
-from estimator.window.square_roots import Gaussian, images, predicted_root
+from estimator.window.square_roots import Gaussian, conditioned, images, predicted_root
 from estimator.window.window import Window
 from kkt import add_link_covariance, link_sources
 from kkt.kernels import Floats, entry, given
@@ -119,7 +119,7 @@ def _filtered_means(solved: SolvedWindow) -> Iterator[Floats]:
                 residuals = (
                     data[columns.readings : columns.precisions] - iterate[k, columns.y :][: columns.ny]
                 )
-                offset = offset.conditioned(jacobian, residuals - jacobian @ offset.mean, precisions)
+                offset = conditioned(offset, jacobian, residuals - jacobian @ offset.mean, precisions)
             miss = link_sources(problem, k, iterate[k, solved.exit]) - iterate[k + 1, :nx]
             disturbance = np.zeros((nx, nx))
             add_link_covariance(problem, k, disturbance)
@@ -139,7 +139,7 @@ def _loosened(prior: Gaussian, solved: SolvedWindow, sample: int) -> Gaussian:
         return prior
     gradients = solved.reading_jacobian(sample)[columns.sensors :]
     misses = gradients @ (solved.node_values(sample)[: columns.nx] - prior.mean)
-    on_tangent = prior.conditioned(gradients, misses, np.ones(len(gradients)))
+    on_tangent = conditioned(prior, gradients, misses, np.ones(len(gradients)))
     across = gradients[-columns.curved :] * on_tangent.sds
     across *= on_tangent.sds / (np.linalg.norm(across, axis=1, keepdims=True) + 1e-300)
     return Gaussian(on_tangent.mean, predicted_root(on_tangent.root, across.T @ across, True))

@@ -39,11 +39,6 @@ class Gaussian(NamedTuple):
     def sds(self) -> Floats:
         return np.sqrt(np.square(self.root).sum(axis=0))
 
-    def conditioned(self, jacobian: Floats, innovations: Floats, precisions: Floats) -> "Gaussian":
-        """Kalman's update, in the careful form."""
-        root = posterior_root(self.root, images(self.root, jacobian, True), precisions, True)
-        return Gaussian(self.mean + images(root, jacobian, True) @ (precisions**2 * innovations) @ root, root)
-
     def restarted(self, values: Floats, sds: Floats) -> "Gaussian":
         """Each variable that is given a value starts afresh there. The others have NaN."""
         is_kept = np.isnan(values)
@@ -87,6 +82,21 @@ def posterior_root(prior: Matrix, seen: Matrix, precisions: Vector, carefully: b
     root = prior.copy()
     divide_by_lower(lower_root(information), root)
     return root
+
+
+@entry
+def conditioned(prior: Gaussian, jacobian: Matrix, innovations: Vector, precisions: Vector) -> Gaussian:
+    """Kalman's update, in the careful form."""
+    root = posterior_root(prior.root, images(prior.root, jacobian, True), precisions, True)
+    seen = images(root, jacobian, True)
+    mean = prior.mean.copy()
+    for k in range(len(root)):
+        move = 0.0
+        for j in range(len(innovations)):
+            move += seen[k, j] * (precisions[j] ** 2 * innovations[j])
+        for i in range(len(mean)):
+            mean[i] += move * root[k, i]
+    return Gaussian(mean, root)
 
 
 @kernel

@@ -12,7 +12,7 @@ from estimator.collocation.plant import Plant
 from estimator.window.solved import SolvedWindow
 from estimator.window.square_roots import Gaussian, predicted_root
 from estimator.window.window import Undetermined, Window
-from kkt.kernels import Floats
+from kkt.kernels import Floats, Integers, entry, multiply, triangularise
 
 # Singular values of the readings' sensitivities to the parameters, each scaled to length 1.
 _NOTHING = 1e-12
@@ -25,11 +25,11 @@ def track_undetermined(kept: Window, solved: SolvedWindow, plant: Plant) -> Wind
     before = kept.undetermined
     if len(constants) < 2:
         return kept._replace(undetermined=Undetermined(0))
-    effects = _effects(solved, plant)
+    effects = _effects(solved, constants)
     lengths = np.linalg.norm(effects, axis=0)
     is_felt = lengths > 0
     decomposition = np.linalg.svd(effects[:, is_felt] / lengths[is_felt])
-    strengths = np.pad(decomposition.S, (0, is_felt.sum() - len(decomposition.S)))
+    strengths = decomposition.S
     count = int((~is_felt).sum() + (strengths < _SOMETHING).sum())
     # An earlier window has seen some of these, or has found them all. The estimate's drift teaches nothing.
     if count > before.number or (count == before.number and before.root is not None):
@@ -55,20 +55,29 @@ def with_undetermined(least_sds: Floats | None, solved: SolvedWindow) -> Floats 
     root = solved.window.undetermined.root if solved.has_undetermined else None
     if root is None:
         return least_sds
-    sds = np.pad(np.linalg.norm(root, axis=0), (0, solved.columns.y - solved.columns.nx))
+    sds = np.zeros(solved.columns.y)
+    sds[: root.shape[1]] = np.linalg.norm(root, axis=0)
     return sds if least_sds is None else np.maximum(least_sds, sds)
 
 
-def _effects(solved: SolvedWindow, plant: Plant) -> Floats:
+@entry
+def _effects(solved: SolvedWindow, constants: Integers) -> Floats:
     """Of the constants on the readings, with the window's first state held, as a triangular factor."""
     columns = solved.columns
-    carried = np.eye(columns.nx)[:, plant.constants]
-    rows = []
-    for data, sensitivities in zip(solved.problem.data, solved.solution.sensitivities, strict=True):
-        precisions = data[columns.precisions : columns.losses, None]
-        rows.append(precisions * (sensitivities[columns.nx : columns.nx + columns.ny] @ carried))
-        carried = sensitivities[: columns.nx] @ carried
-    return np.linalg.qr(np.vstack(rows)).R
+    sensitivities = solved.solution.sensitivities
+    carried = np.zeros((columns.nx, len(constants)))
+    for j, constant in enumerate(constants):
+        carried[constant, j] = 1.0
+    effects = np.zeros((max(len(sensitivities) * columns.ny, len(constants)), len(constants)))
+    for k, data in enumerate(solved.problem.data):
+        own = effects[k * columns.ny : (k + 1) * columns.ny]
+        multiply(1.0, sensitivities[k, columns.nx : columns.nx + columns.ny], carried, 0.0, own)
+        for i in range(columns.ny):
+            for j in range(len(constants)):
+                own[i, j] *= data[columns.precisions + i]
+        multiply(1.0, sensitivities[k, : columns.nx], carried.copy(), 0.0, carried)
+    triangularise(effects)
+    return effects[: len(constants)]
 
 
 def _prior_along(directions: Floats, variables: np.ndarray, plant: Plant) -> Floats:

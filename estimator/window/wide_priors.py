@@ -8,7 +8,7 @@ That prior holds the arithmetic together and exerts no pull. The error bars come
 import numpy as np
 
 from estimator.collocation.plant import Plant
-from estimator.window.square_roots import Gaussian
+from estimator.window.square_roots import Gaussian, conditioned
 from kkt import Solution
 
 _WIDEST = 1e6  # times the change of a state that moves some reading by one sd
@@ -34,4 +34,4 @@ def narrowed(arrival: Gaussian, linearised: Solution, plant: Plant) -> Gaussian:
     too_wide = arrival.sds * precisions > 1
     if not too_wide.any():
         return arrival
-    return arrival.conditioned(np.eye(nx), start - arrival.mean, precisions * too_wide)
+    return conditioned(arrival, np.eye(nx), start - arrival.mean, precisions * too_wide)

@@ -137,23 +137,15 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
     for slot in range(len(constants)):
         for lane in range(width):
             work[slot * width + lane] = constants[slot]
-    firsts = first.reshape(first.size)
-    seconds = second.reshape(second.size)
-    targets = target.reshape(target.size)
-    # Each lane's point, and the start of its row in those three:
+    row = _lane_table()
     point = _lane_table()
-    in_first = _lane_table()
-    in_second = _lane_table()
-    in_target = _lane_table()
-    row = at_point = 0
+    at_row = at_point = 0
     for done in range(0, total, width):
         lanes = min(width, total - done)
         for lane in range(lanes):
             point[lane] = at_point
-            in_first[lane] = row * first.shape[1]
-            in_second[lane] = row * second.shape[1]
-            in_target[lane] = row * target.shape[1]
-            row, at_point = (row, at_point + 1) if at_point + 1 < points else (row + 1, 0)
+            row[lane] = at_row
+            at_row, at_point = (at_row, at_point + 1) if at_point + 1 < points else (at_row + 1, 0)
         for k in range(len(code)):
             operation = code[k, 0]
             result = code[k, 1] * width
@@ -164,7 +156,7 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
             if operation == OP_OUTPUT:
                 for lane in range(lanes):
                     column = scatter[code[k, 1], point[lane]]
-                    targets[in_target[lane] + column] += work[np.uintp(left + lane)]
+                    target[row[lane], column] += work[np.uintp(left + lane)]
                 continue
             if operation != OP_INPUT:
                 for lane in range(lanes):
@@ -173,10 +165,10 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
             elif gather[code[k, 2], 0] >= 0:
                 for lane in range(lanes):
                     column = np.uint32(gather[code[k, 2], point[lane]])
-                    work[np.uintp(result + lane)] = firsts[in_first[lane] + column]
+                    work[np.uintp(result + lane)] = first[row[lane], column]
             else:
                 for lane in range(lanes):
                     column = np.uint32(-1 - gather[code[k, 2], point[lane]])
-                    work[np.uintp(result + lane)] = seconds[in_second[lane] + column]
+                    work[np.uintp(result + lane)] = second[row[lane], column]
             for lane in range(lanes, width):  # Stale values in the spare lanes may be slow.
                 work[np.uintp(result + lane)] = 1.0

@@ -6,26 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.collocation.instant import InstantModel, Linearisation
+from estimator.collocation.instant import InstantModel
 from estimator.collocation.marching import March, Marcher
 from estimator.collocation.mesh import Mesh
 from estimator.collocation.plant import Plant
 from estimator.collocation.trajectory import Trajectory
 from estimator.intake.samples import TIME, SampleRows
 from estimator.intake.schedule import Restarts, Schedule
-from estimator.sensors.evidence import improbability, student_weights
-from estimator.sensors.readings import UNUSED
-from estimator.sensors.screening import SCREENED
 from estimator.window.formulation import Formulation
 from estimator.window.mesh_control import MeshControl
+from estimator.window.recovery.correction import SAME, Corrector
 from estimator.window.square_roots import Gaussian, predicted_root
 from estimator.window.window import Window
 from kkt import SolveError
-from kkt.kernels import Floats
+from kkt.kernels import Floats, entry
 
 _HOPELESS = 20.0  # of the negative log-likelihood, behind the best
-_SAME = 0.5  # sds
-_MOST_ITERATIONS = 5
 
 
 @dataclasses.dataclass
@@ -78,7 +74,7 @@ class FilterBank:
         self._plant = plant
         self._rows = rows
         self._schedule = schedule
-        self._instant = instant
+        self._corrector = Corrector(plant, rows, instant)
         self._formulation = formulation
         self._control = control
         self._marcher = marcher
@@ -113,65 +109,25 @@ class FilterBank:
         return _Course(mesh, self._formulation.simulation_data(window, mesh), restarts)
 
     def _correct(self, hypothesis: Hypothesis, sample: Floats) -> bool:
-        plant = self._plant
-        state = hypothesis.state
+        prior = hypothesis.state
         if sample.item(self._rows.is_unusual):
-            state = state.restarted(*self._schedule.restarts_at(sample))
-        known = np.r_[sample[TIME], self._schedule.at(sample)]
-        model = self._instant.linearise(np.r_[state.mean, hypothesis.algebraics], known)
-        if model is None:
-            return False
-        is_read = sample[self._rows.uses] != UNUSED
-        own_precisions = self._rows.precisions(sample)
-        jacobian = model.jacobian[plant.nz :]
-        innovations = np.where(is_read, sample[self._rows.readings] - model.values[plant.sensor_values], 0.0)
-        innovations = innovations.clip(-1e100, 1e100)
-        seen = state.root @ jacobian[: plant.sensors].T * own_precisions
-        innovation_sds = np.hypot(1, Gaussian(state.mean, seen).sds)
-        surprises = (innovations * own_precisions / innovation_sds).clip(-1e100, 1e100)
-
-        screened = np.zeros(plant.sensors, SCREENED)
-        screened["use"] = sample[self._rows.uses]
-        screened["surprise"] = surprises
-        screened["innovation_sd"] = innovation_sds
-        cost = improbability(screened)
-        hypothesis.prior = state
+            prior = prior.restarted(*self._schedule.restarts_at(sample))
+        hypothesis.state, hypothesis.algebraics, surprises, cost = self._corrector.corrected(
+            prior, hypothesis.algebraics, sample, self._schedule.at(sample)
+        )
+        hypothesis.prior = prior
         hypothesis.time = sample.item(TIME)
-        hypothesis.cost += cost - sample[self._rows.improbability]
+        hypothesis.cost += cost - sample.item(self._rows.improbability)
         hypothesis.improbabilities.append(cost)
-        hypothesis.surprises.append(np.where(is_read, surprises, np.nan))
-        targets = np.pad(model.values[plant.sensor_values] + innovations, (0, plant.ny - plant.sensors))
-        precisions = np.ones(plant.ny)
-        precisions[: plant.sensors] = is_read * np.sqrt(student_weights(surprises)) * own_precisions
-        hypothesis.state = self._iterated_update(state, model, targets, precisions)
-        hypothesis.algebraics = model.values[plant.nx : plant.nx + plant.nz]
-        return math.isfinite(cost + hypothesis.state.mean.sum())
-
-    def _iterated_update(
-        self, prior: Gaussian, model: Linearisation, targets: Floats, precisions: Floats
-    ) -> Gaussian:
-        """One linear step would miss a precise, curved reading, which would count against the branch."""
-        nx = self._plant.nx
-        y = nx + self._plant.nz
-        for _ in range(_MOST_ITERATIONS):
-            jacobian = model.jacobian[y - nx :]
-            innovations = targets - model.values[y:] - jacobian @ (prior.mean - model.values[:nx])
-            posterior = self._within_bounds(prior.conditioned(jacobian, innovations, precisions))
-            expected = model.values[y:] + jacobian @ (posterior.mean - model.values[:nx])
-            there = self._instant.readings_bend and self._instant.linearise(
-                np.r_[posterior.mean, model.values[nx:y]], model.known
-            )
-            if not there or (np.abs(there.values[y:] - expected) * precisions < _SAME).all():
-                break
-            model = there
-        return posterior
+        hypothesis.surprises.append(surprises)
+        return math.isfinite(cost)
 
     def _predict(self, hypothesis: Hypothesis, course: _Course, elements: range) -> bool:
         plant = self._plant
         mesh, data, restarts = course
         for k in elements:
             state = hypothesis.state.restarted(restarts.values[k], restarts.sds[k])
-            values = np.r_[state.mean, hypothesis.algebraics, np.zeros(plant.ny)]
+            values = np.concatenate((state.mean, hypothesis.algebraics, np.zeros(plant.ny)))
             try:
                 march = self._marcher.march(
                     data[k], values, self._control.tolerances(values[None], state.sds)
@@ -181,23 +137,29 @@ class FilterBank:
             root = predicted_root(
                 state.root @ march.transition.T, self._formulation.disturbance(mesh.disturbed[k]), True
             )
-            hypothesis.state = self._within_bounds(Gaussian(march.end[: plant.nx], root))
+            hypothesis.state = self._corrector.within_bounds(Gaussian(march.end[: plant.nx], root))
             hypothesis.algebraics = march.end[plant.nx : plant.nx + plant.nz]
             hypothesis.marches.append(march)
         return True
-
-    def _within_bounds(self, state: Gaussian) -> Gaussian:
-        nx = self._plant.nx
-        return Gaussian(state.mean.clip(self._plant.lower[:nx], self._plant.upper[:nx]), state.root)
 
 
 def _distinct(hypotheses: list[Hypothesis]) -> list[Hypothesis]:
     """The likeliest first, without those that have no hope or that have met a likelier one."""
     kept: list[Hypothesis] = []
     for each in sorted(hypotheses, key=lambda hypothesis: hypothesis.cost):
-        reach = _SAME * each.state.sds
         if kept and each.cost > kept[0].cost + _HOPELESS:
             break
-        if not any((np.abs(each.state.mean - other.state.mean) <= reach).all() for other in kept):
+        if not any(_has_met(each.state, other.state) for other in kept):
             kept.append(each)
     return kept
+
+
+@entry
+def _has_met(state: Gaussian, other: Gaussian) -> bool:
+    for i, value in enumerate(state.mean):
+        variance = 0.0
+        for k in range(len(state.root)):
+            variance += state.root[k, i] ** 2
+        if not abs(value - other.mean[i]) <= SAME * math.sqrt(variance):
+            return False
+    return True

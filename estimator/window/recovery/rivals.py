@@ -144,7 +144,7 @@ class Rivals:
         self._expected = _Expected(model.known.item(0), rivals)
         sds = standard_deviations(solved.covariances.predicted_root, model.jacobian[: self._plant.nz])
         values = model.values[: len(sds)]
-        predictions = [np.r_[rival.state.mean, rival.algebraics] for rival in rivals]
+        predictions = [np.concatenate((rival.state.mean, rival.algebraics)) for rival in rivals]
         distances = np.abs(np.reshape(predictions, (-1, len(sds))) - values)
         distances *= distances > branch_widths(self._plant, values, sds, solved)
         if not distances.any():
