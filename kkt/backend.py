@@ -215,7 +215,7 @@ class Backend(MutableStruct):
     def change_active_set(self, barrier: float) -> None:
         """Put the trial point at the whole step, with every bound that blocks it made active or inactive."""
         self.move(1.0, 1.0)
-        change_active_set(self.layout, self.problem.bounded, self.scale, barrier, self.trial)
+        change_active_set(self.layout, self.problem.bounded, self.scale, barrier, self.iterate, self.trial)
 
     @kernel
     def evaluate_trial(self, barrier: float) -> Merit:

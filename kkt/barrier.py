@@ -115,7 +115,16 @@ def overstated_gain(layout: Layout, mu: float, iterate: Floats, step: Floats) ->
 
 
 @kernel
-def change_active_set(layout: Layout, bounded: Flags, scale: Floats, mu: float, trial: Floats) -> None:
+def is_active(layout: Layout, row: Floats, bound: int, scale: Floats) -> bool:
+    """Whether its multiplier outweighs its slack, in units of the variable's scale."""
+    size = scale[layout.bound_variables[bound]]
+    return row[layout.bound_duals + bound] * size**2 > row[layout.slacks + bound]
+
+
+@kernel
+def change_active_set(
+    layout: Layout, bounded: Flags, scale: Floats, mu: float, iterate: Floats, trial: Floats
+) -> None:
     """Mend a trial point after a whole step: hold each bound that it crossed, and free each that pulls."""
     for k in range(len(trial)):
         for b, i in enumerate(layout.bound_variables):
@@ -124,7 +133,10 @@ def change_active_set(layout: Layout, bounded: Flags, scale: Floats, mu: float, 
             slack = trial[k, layout.slacks + b]
             multiplier = trial[k, layout.bound_duals + b]
             mended = slack  # Whatever the new slack s is, the multiplier becomes mu / s.
-            if slack <= 0:
+            if slack <= 0 and is_active(layout, iterate[k], b, scale):
+                # It has held the variable back, so the step has found its multiplier.
+                mended = mu / multiplier
+            elif slack <= 0:
                 # The overshoot is about one sd, and an active bound's multiplier about the inverse of that.
                 # With free variables the objective is no likelihood, and the scale stands in for that sd.
                 overshoot = scale[i] if layout.interior > layout.free else 1e-12 * scale[i] - slack
