@@ -138,8 +138,9 @@ def change_active_set(
                 mended = mu / multiplier
             elif slack <= 0:
                 # The overshoot is about one sd, and an active bound's multiplier about the inverse of that.
+                # A far smaller one is no sd: another bound has held the variable back.
                 # With free variables the objective is no likelihood, and the scale stands in for that sd.
-                overshoot = scale[i] if layout.interior > layout.free else 1e-12 * scale[i] - slack
+                overshoot = scale[i] if layout.interior > layout.free else _WEAKLY_ACTIVE * scale[i] - slack
                 mended = min(mu * overshoot, layout.bound_ranges[b] / 2)
             elif multiplier <= 0:
                 # The variable wants to leave, by about 1 / |multiplier|. A small part of that frees it.

@@ -72,6 +72,16 @@ def test_an_sd_does_not_vanish_where_a_slope_does():
     assert outputs["undefined"] == {"value": None, "sd": None}
 
 
+def test_readings_that_pull_against_a_bound_do_not_make_the_estimate_forget():
+    """The filters of a search ignore the bound, and so seem to find a better branch."""
+    for seed in range(5):
+        estimator = Estimator(mixture(expression="a * b", min=0.7))
+        for time, (a, b) in enumerate(np.random.default_rng(seed).normal([0.9, 0.6], 0.2, (100, 2))):
+            estimate = estimator.update(time, {"a": a, "b": b})
+            assert estimate.status == "ok"
+        assert estimate.parameters["a"].sd == approx(0.02, rel=0.02)
+
+
 def test_a_wild_start_does_not_lift_a_bound():
     """The same curved bound is active at every sample, so some on-line steps are enormous."""
     for seed in range(40):

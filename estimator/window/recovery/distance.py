@@ -3,7 +3,6 @@
 import numpy as np
 
 from estimator.collocation.plant import Plant
-from estimator.window.recovery.hypotheses import Hypothesis
 from estimator.window.solved import SolvedWindow
 from estimator.window.undetermined import with_undetermined
 from kkt.kernels import Floats
@@ -20,7 +19,7 @@ def branch_widths(plant: Plant, values: Floats, sds: Floats, solved: SolvedWindo
     return _FAR * sds + _INTEGRATION_ERROR * (np.abs(values) + plant.sizes[: len(values)])
 
 
-def is_far(plant: Plant, hypothesis: Hypothesis, solved: SolvedWindow) -> bool:
+def is_far(plant: Plant, other: Floats, solved: SolvedWindow) -> bool:
     state = solved.node_values(-1)[: plant.nx]
     widths = branch_widths(plant, state, np.sqrt(solved.covariances.variances[-1]), solved)
-    return bool((np.abs(hypothesis.state.mean - state) > widths).any())
+    return bool((np.abs(other - state) > widths).any())

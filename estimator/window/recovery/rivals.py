@@ -92,7 +92,7 @@ class Rivals:
         self.running = [
             rival.without_history()
             for rival in filtered
-            if rival.cost < _OUT_OF_THE_RUNNING and (may_part or is_far(plant, rival, solved))
+            if rival.cost < _OUT_OF_THE_RUNNING and (may_part or is_far(plant, rival.state.mean, solved))
         ]
 
     def retire(self, solved: SolvedWindow) -> None:
@@ -106,7 +106,7 @@ class Rivals:
     def take_over(self, solved: SolvedWindow) -> SolvedWindow | None:
         """The window on a rival's branch, if that has proved the likelier."""
         best = self.running[0] if self.running else None
-        if not (best and best.prior and best.cost < -BETTER and is_far(self._plant, best, solved)):
+        if not (best and best.prior and best.cost < -BETTER and is_far(self._plant, best.state.mean, solved)):
             return None
         if self._past.since_start(solved) <= _WIDE_SAMPLES:
             find = self._search.run(solved)
@@ -158,7 +158,7 @@ class Rivals:
         window = solved.window.started_anew(solved.window.samples[-1:], best.prior, solved.trajectory())
         newest = np.r_[best.state.mean, best.algebraics]
         found = self._solver.attempt_after(window, solved.ahead, None, newest)
-        if found is None or is_far(self._plant, best, found):
+        if found is None or is_far(self._plant, best.state.mean, found):
             return None
         self._past.add_all_but(solved, len(found.window.samples))
         return Find(found, best)

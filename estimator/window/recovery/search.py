@@ -67,7 +67,8 @@ class BranchSearch:
         samples[:, self._rows.improbability] = best.improbabilities
         newest = np.r_[best.state.mean, best.algebraics]
         found = self._solver.attempt_after(window, solved.ahead, best.path(), newest)
-        if found is None:
+        # A filter knows nothing of the algebraics' bounds, which may lead the solve back to where it was.
+        if found is None or not is_far(plant, found.node_values(-1)[: plant.nx], solved):
             return None
         self._past.clear()
         return Find(found, best)
@@ -77,4 +78,4 @@ class BranchSearch:
         surprises = np.array(hypothesis.surprises[-_RECENT_SAMPLES:])
         squares = np.minimum(np.nan_to_num(surprises) ** 2, _SPIKE).sum(axis=0)
         fits = (squares <= _FITTING * np.isfinite(surprises).sum(axis=0) + _SPIKE).all()
-        return bool(fits and hypothesis.cost < -BETTER and is_far(self._plant, hypothesis, solved))
+        return bool(fits and hypothesis.cost < -BETTER and is_far(self._plant, hypothesis.state.mean, solved))
