@@ -101,7 +101,7 @@ def record_tape(inputs: casadi.SX, outputs: casadi.SX, gather: Indices, scatter:
         log.warning("The model uses an operation with no compiled form; CasADi evaluates it, more slowly.")
         return Tape(None, Interpreter(function, gather, scatter))
     program = Program(
-        np.array(listing.rows, np.uint32).reshape(-1, 5),
+        listing.rows.astype(np.uint32),
         np.array(listing.constants),
         listing.registers,
         np.ascontiguousarray(gather.T, np.int32),
@@ -142,10 +142,11 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
     at_row = at_point = 0
     for done in range(0, total, width):
         lanes = min(width, total - done)
-        for lane in range(lanes):
+        for lane in range(width):
             point[lane] = at_point
             row[lane] = at_row
-            at_row, at_point = (at_row, at_point + 1) if at_point + 1 < points else (at_row + 1, 0)
+            if done + lane + 1 < total:  # Spare lanes repeat the last point, since stale values may be slow.
+                at_row, at_point = (at_row, at_point + 1) if at_point + 1 < points else (at_row + 1, 0)
         for k in range(len(code)):
             operation = code[k, 0]
             result = code[k, 1] * width
@@ -154,21 +155,22 @@ def _run(program: Program, first: Floats, second: Floats, target: Floats) -> Non
             if apply_packed(work, width, operation, result, left, right, code[k, 4] * width):
                 continue
             if operation == OP_OUTPUT:
+                columns = scatter[code[k, 1]]
                 for lane in range(lanes):
-                    column = scatter[code[k, 1], point[lane]]
-                    target[row[lane], column] += work[np.uintp(left + lane)]
-                continue
-            if operation != OP_INPUT:
-                for lane in range(lanes):
-                    value = apply_scalar(operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)])
-                    work[np.uintp(result + lane)] = value
-            elif gather[code[k, 2], 0] >= 0:
-                for lane in range(lanes):
-                    column = np.uint32(gather[code[k, 2], point[lane]])
-                    work[np.uintp(result + lane)] = first[row[lane], column]
+                    target[row[lane], columns[point[lane]]] += work[np.uintp(left + lane)]
+            elif operation == OP_INPUT:
+                sources = gather[code[k, 2]]
+                if sources[0] >= 0:
+                    for lane in range(width):
+                        work[np.uintp(result + lane)] = first[row[lane], np.uint32(sources[point[lane]])]
+                else:
+                    for lane in range(width):
+                        work[np.uintp(result + lane)] = second[row[lane], np.uint32(~sources[point[lane]])]
             else:
-                for lane in range(lanes):
-                    column = np.uint32(-1 - gather[code[k, 2], point[lane]])
-                    work[np.uintp(result + lane)] = second[row[lane], column]
-            for lane in range(lanes, width):  # Stale values in the spare lanes may be slow.
-                work[np.uintp(result + lane)] = 1.0
+                value = 0.0
+                for lane in range(width):
+                    if lane < lanes:
+                        value = apply_scalar(
+                            operation, work[np.uintp(left + lane)], work[np.uintp(right + lane)]
+                        )
+                    work[np.uintp(result + lane)] = value
