@@ -5,7 +5,9 @@ python -m benchmarks.linear_algebra
 It needs the python-mumps package, which builds against the system's sequential MUMPS.
 """
 
+import cProfile
 import math
+import pstats
 import timeit
 from collections.abc import Callable
 
@@ -18,10 +20,8 @@ from scipy.sparse.linalg import splu
 from benchmarks.recording import record, solved_windows
 from estimator import Estimator
 from estimator.collocation.plant import Plant
-from estimator.collocation.trajectory import rows_on
 from estimator.collocation.transcription import Transcription
 from estimator.sensors.cost import ReadingCost
-from kkt import Solver
 from kkt.derivatives import Derivatives
 from kkt.kernels.tape import chained
 from kkt.linear.newton_system import NewtonSystem
@@ -69,14 +69,21 @@ class Column:
         span[C] = np.diag(self.solved.problem.link_variances[4])
         return span
 
-    def cycle_milliseconds(self) -> float:
+    def cycle_milliseconds(self) -> tuple[float, float]:
+        """The solver's part of a cycle, which ranks would share, and the rest."""
         horizon = len(self.solved.window.samples) - 1
         estimator = Estimator(self.model, horizon=horizon, loss="least_squares")
-        cycles = [
-            timeit.timeit(lambda sample=sample: (estimator.update(*sample), estimator.prepare()), number=1)
-            for sample in self.samples
-        ]
-        return 1e3 * float(np.median(cycles[horizon + 1 :]))
+        for sample in self.samples[: horizon + 1]:
+            estimator.update(*sample)
+        estimator.prepare()
+        with cProfile.Profile() as profile:
+            for sample in self.samples[horizon + 1 :]:
+                estimator.update(*sample)
+                estimator.prepare()
+        found = pstats.Stats(profile).get_stats_profile()
+        shared = found.func_profiles["solve_on"].cumtime + found.func_profiles["hold_on"].cumtime
+        per_cycle = 1e3 / len(self.samples[horizon + 1 :])
+        return per_cycle * shared, per_cycle * (found.total_tt - shared)
 
 
 def assemble(column: Column) -> scipy.sparse.csc_array:
@@ -155,13 +162,9 @@ def compare_boundaries(span: np.ndarray) -> float:
 
 def project(column: Column, join: float) -> None:
     """The ranks' work divides by stages; the joins, the messages and the caller's own work do not."""
-    solved, solver = column.solved, Solver(column.stage, 60)
-    problem, start = solved.problem, rows_on(solved.mesh, solved.window.guess)
-    shared = milliseconds(
-        lambda: (solver.solve(problem, start), solver.hold(0, problem.entry_covariance)),
-        lambda: solver.solve(problem, start, "linearise"),  # as the last cycle leaves the older stages
-    )
-    own = column.cycle_milliseconds() - shared
+    solved = column.solved
+    problem, start = solved.problem, solved.solution.iterate
+    shared, own = column.cycle_milliseconds()
     unread = range(*solved.window.settled_stages(solved.mesh))
     stages, size = len(start), len(problem.entry_mean)
     span, link = (
