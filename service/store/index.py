@@ -5,7 +5,8 @@ of its own from the few that have come since.
 """
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Sequence
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ from service.store.traces import Trace, Tracer, point_type
 BLOCK = 256  # estimates, or fewer if they are large
 MOST_IN_TAIL = 4 * BLOCK
 BLOCKS_PER_READ = 32  # Reads share the connection with samples, so each is kept short.
+_TURN_SECONDS = 0.001
 
 # The estimator may have been deleted since its estimates were read.
 _IF_IT_LIVES = "FROM estimators WHERE key = ? AND NOT deleted"
 
-PageReader = Callable[[int, int], Sequence[tuple[int, str]]]  # as `Record.estimates`
+Page = Sequence[tuple[int, str]]
+PageReader = Callable[[int, int], Page]  # as `Record.estimates`
 
 logger = logging.getLogger(__name__)
 
@@ -58,13 +61,13 @@ class Index:
         lives = self._database.read(f"SELECT 1 {_IF_IT_LIVES}", self._key)
         if not lives or self.newest_sequence() - indexed < BLOCK + self._lag:
             return True
-        block = self._next_block(BLOCK)
+        block = self._next_block(BLOCK, _in_turns)
         self._database.write(*self._storing(block))
         return False
 
     def tail(self) -> Block:
         """The oldest of the estimates that no stored block holds: all of them, unless there is a backlog."""
-        return self._next_block(MOST_IN_TAIL)
+        return self._next_block(MOST_IN_TAIL, iter)
 
     def blocks_between(self, start: float, end: float, through: int) -> list[int]:
         """The stored blocks up to that sequence that have a point in the range, each by its `last`."""
@@ -135,13 +138,13 @@ class Index:
         )
         return (rows[0][0], orjson.loads(rows[0][1])) if rows else (0, {})
 
-    def _next_block(self, limit: int) -> Block:
+    def _next_block(self, limit: int, paced: Callable[[Page], Iterable[tuple[int, str]]]) -> Block:
         after, troubles = self._end()
         page = self._read_page(after, limit)
         tracer = Tracer()
         watcher = Watcher(troubles)
         damaged = []
-        for sequence, text in page:
+        for sequence, text in paced(page):
             try:
                 estimate = orjson.loads(text)
                 tracer.add(estimate)
@@ -189,3 +192,13 @@ class Index:
                 limit,
             )
         return [Event(**orjson.loads(text)) for _, text in sorted(rows, reverse=True)]
+
+
+def _in_turns(page: Page) -> Iterator[tuple[int, str]]:
+    """A busy thread takes the interpreter whenever a sample lets go of it, and so would hold them all up."""
+    started = time.monotonic()
+    for row in page:
+        yield row
+        if time.monotonic() > started + _TURN_SECONDS:
+            time.sleep(_TURN_SECONDS)
+            started = time.monotonic()
