@@ -31,6 +31,13 @@ def test_the_cache_notices_a_change_in_an_imported_kernel(tmp_path):
         assert run(tmp_path, tmp_path / "cache").stdout == f"{value}\n"
 
 
+def test_the_cache_notices_a_change_in_an_imported_constant(tmp_path):
+    (tmp_path / "outer.py").write_text(OUTER.replace("inner()", "inner"))
+    for value in (1, 2):
+        (tmp_path / "inner.py").write_text(f"inner = {value}\n")
+        assert run(tmp_path, tmp_path / "cache").stdout == f"{value}\n"
+
+
 def test_compiling_is_announced_once_and_only_the_first_time(tmp_path):
     (tmp_path / "outer.py").write_text(ENTRY)
     first, second = (run(tmp_path, tmp_path, LOAD).stderr for _ in range(2))
