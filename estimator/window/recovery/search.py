@@ -67,8 +67,8 @@ class BranchSearch:
         samples[:, self._rows.improbability] = best.improbabilities
         newest = np.r_[best.state.mean, best.algebraics]
         found = self._solver.attempt_after(window, solved.ahead, best.path(), newest)
-        # A filter knows nothing of the algebraics' bounds, which may lead the solve back to where it was.
-        if found is None or not is_far(plant, found.node_values(-1)[: plant.nx], solved):
+        # A bound on an algebraic, or a spike under least squares, may keep the solve off the filter's branch.
+        if found is None or is_far(plant, best.state.mean, found):
             return None
         self._past.clear()
         return Find(found, best)

@@ -25,6 +25,11 @@ def test_one_huge_reading_breaks_no_solve(spike, loss, method):
         reactor_run(lambda k, _, value=value: {"T_R": value} if k == 10 else {}, 25, loss=loss, method=method)
         for value in (spike, None)
     )
+    if loss == "least_squares" and abs(spike) < 1e12:  # It chases the spike, and is then tens of kelvin off.
+        assert {estimate.status for estimate in spiked[:10]} == {"ok"}
+        assert all("lost the plant" in (estimate.reason or "") for estimate in spiked[17:])
+        assert all(estimate.step != "prediction" for estimate in spiked)
+        return
     assert {estimate.status for estimate in spiked} == {"ok"}
     if loss == "redescending" or abs(spike) >= 1e12:
         assert spiked[10].sensors["T_R"].health == "rejected"
