@@ -12,7 +12,7 @@ from kkt.kernels.start_up import log
 from kkt.pool import wire
 
 _LEAST_PATIENCE = 4.0  # seconds
-# A core that has slept between the requests of one cycle is slow for long after, in a virtual machine.
+# Long enough to span the gaps within a cycle, since ranks that nap there finish it later.
 _EAGER_SECONDS = 0.03
 _LONGEST_NAP = 0.01
 
